@@ -1,0 +1,51 @@
+"""Population heuristics and ordinal optimisation for power systems, on a laptop or a Ray cluster.
+
+The names in `__all__` are the public interface. Submodules are not, and may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from distopt.core.errors import DistoptError, InputError
+from distopt.core.version import __version__
+
+if TYPE_CHECKING:
+    from distopt.core.algorithm import Algorithm
+    from distopt.core.scores import Scores
+    from distopt.core.space import Space
+    from distopt.runs.api import compare, resume, run
+    from distopt.runs.result import Result
+
+__all__ = [
+    "Algorithm",
+    "DistoptError",
+    "InputError",
+    "Result",
+    "Scores",
+    "Space",
+    "__version__",
+    "compare",
+    "resume",
+    "run",
+]
+
+# Loaded on first use, which keeps `import distopt` and `distopt --help` quick.
+_HOMES = {
+    "Algorithm": "core.algorithm",
+    "Result": "runs.result",
+    "Scores": "core.scores",
+    "Space": "core.space",
+    "compare": "runs.api",
+    "resume": "runs.api",
+    "run": "runs.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'distopt' has no attribute '{name}'")
+    return getattr(import_module(f"distopt.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Population heuristics, one to a file. They know only spaces and scores."""

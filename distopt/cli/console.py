@@ -1,0 +1,113 @@
+"""Progress, messages and results on the terminal, and the exit status."""
+
+import logging
+import shlex
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import click
+
+from distopt.core.errors import DistoptError, InputError
+
+if TYPE_CHECKING:
+    from distopt.report.summary import Account
+    from distopt.runs.control import Progress
+    from distopt.runs.result import Result
+
+FAILED, BAD_INPUT, NOT_FEASIBLE, INTERRUPTED = 1, 2, 3, 130
+
+_SECONDS_BETWEEN_LINES = 2.0
+
+
+class _Messages(logging.Handler):
+    """Looks up standard error each time, since a progress bar replaces it. Says nothing twice."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self.said:
+            self.said.add(message)
+            print(("Warning: " if record.levelno > logging.INFO else "") + message, file=sys.stderr)
+
+
+class Commands(click.Group):
+    """Turns the library's messages and errors into lines and an exit status."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        log, handler = logging.getLogger("distopt"), _Messages()
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+        previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        try:
+            return super().invoke(ctx)
+        except DistoptError as error:
+            for line in str(error).splitlines():
+                click.echo(f"Error: {line}", err=True)
+            sys.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
+        except KeyboardInterrupt as stop:
+            click.echo("Interrupted.", err=True)
+            if folder := getattr(stop, "folder", None):
+                command = shlex.join(["distopt", "resume", str(folder), *ctx.meta.get("where", [])])
+                click.echo(f"The work so far is saved. Go on with:\n  {command}", err=True)
+            sys.exit(INTERRUPTED)
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+            log.removeHandler(handler)
+
+
+@contextmanager
+def progress_display() -> Iterator[Callable[["Progress"], None]]:
+    """A bar on a terminal, and a line now and then anywhere else."""
+    if not sys.stderr.isatty():
+        due = 0.0
+
+        def print_line(progress: "Progress") -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                due = time.monotonic() + _SECONDS_BETWEEN_LINES
+                share = "" if progress.share is None else f"{progress.share:4.0%}  "
+                click.echo(share + progress.text, err=True)
+
+        yield print_line
+        return
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.BarColumn(),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+    )
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("starting", total=None)
+
+        def move_bar(progress: "Progress") -> None:
+            total = None if progress.share is None else 1.001  # never "finished": the clock runs on
+            bar.update(task, description=progress.text, completed=progress.share, total=total)
+
+        yield move_bar
+
+
+def print_account(account: "Account") -> None:
+    from distopt.report.terminal import account_lines, printable
+
+    click.secho(printable(account.headline), fg="green" if account.good else "red", bold=True)
+    for line in account_lines(account):
+        click.echo(line)
+
+
+def conclude(result: "Result") -> NoReturn:
+    """Prints a result, and exits with its status."""
+    from distopt.report.summary import account
+
+    print_account(account(result))
+    click.echo(f"\nSaved in {result.folder}")
+    if result.summary.get("failed_runs", 0) == result.summary.get("runs", -1):
+        sys.exit(FAILED)
+    sys.exit(0 if result.feasible else NOT_FEASIBLE)

@@ -1,0 +1,47 @@
+"""The `distopt` command. Commands import the library late, so that --help is quick."""
+
+import click
+
+from distopt.cli.console import Commands, print_account
+from distopt.cli.solving import compare, resume, run
+from distopt.core.version import __version__
+
+
+@click.group(
+    cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__)
+def main() -> None:
+    """Reactive dispatch and other power system searches. Try: distopt run ieee30-day
+
+    Exit status: 0 feasible, 3 not feasible, 2 bad input, 130 interrupted, 1 anything else.
+    """
+
+
+for command in (run, compare, resume):
+    main.add_command(command)
+
+
+@main.command()
+@click.argument("folder", metavar="DIR")
+def show(folder: str) -> None:
+    """Print the summary of a run or a comparison."""
+    from distopt.report.summary import account
+    from distopt.runs.result import Result
+
+    print_account(account(Result(folder)))
+
+
+@main.command("list")
+def list_() -> None:
+    """List the bundled studies and the algorithms."""
+    from distopt.runs.methods import available
+    from distopt.study.catalogue import bundled, headline
+
+    studies = {name: headline(path) for name, path in bundled().items()}
+    methods = {name: method.headline for name, method in available().items()}
+    width = max(map(len, studies | methods))
+    for title, entries in (("Studies", studies), ("\nAlgorithms", methods)):
+        click.echo(title)
+        for name, text in entries.items():
+            click.echo(f"  {name:<{width}}  {text}")

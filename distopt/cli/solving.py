@@ -1,0 +1,166 @@
+"""The commands that search: run, compare and resume."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import click
+
+from distopt.cli.console import conclude, progress_display
+
+Command = Callable[..., None]
+
+
+def _options(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+_budget = _options(
+    click.option(
+        "--evaluations",
+        type=int,
+        metavar="N",
+        help="Candidates to evaluate, each with all periods.",
+    ),
+    click.option(
+        "--time-limit", type=float, metavar="SECONDS", help="Stop then, and keep the best so far."
+    ),
+)
+_what = _options(
+    click.option(
+        "--seed", type=int, metavar="N", help="The same seed gives the same result.  [default: 1]"
+    ),
+    click.option(
+        "--out", metavar="DIR", help="A new folder for the result.  [default: under runs/]"
+    ),
+    click.option(
+        "--set",
+        "options",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="An option of the algorithm; repeatable.",
+    ),
+    click.option(
+        "--coding",
+        type=click.Choice(["spans", "plain"]),
+        help="How a population searches a day.  [default: spans]",
+    ),
+    click.option(
+        "--start",
+        type=click.Choice(["random", "relaxation"]),
+        help="Where a population starts.  [default: random]",
+    ),
+    click.option(
+        "--gap", is_flag=True, default=None, help="Also report the gap to the local relaxation."
+    ),
+    click.option(
+        "--islands",
+        type=int,
+        metavar="N",
+        help="Sub-populations that share the budget.  [default: 1]",
+    ),
+    click.option(
+        "--migration-interval",
+        type=int,
+        metavar="N",
+        help="Generations between the islands' exchanges.  [default: 50]",
+    ),
+)
+_where = _options(
+    click.option(
+        "--backend",
+        type=click.Choice(["local", "ray"]),
+        help="Threads, or Ray actors.  [default: local]",
+    ),
+    click.option(
+        "--address",
+        metavar="HOST:PORT",
+        help="A running Ray cluster. Without it, Ray starts on loopback.",
+    ),
+    click.option(
+        "--workers", type=int, metavar="N", help="Threads or actors.  [default: every core]"
+    ),
+    click.option(
+        "--checkpoint-seconds",
+        type=float,
+        metavar="S",
+        help="Time between checkpoints.  [default: 10]",
+    ),
+)
+
+
+def _solve(function: str, target: str, flags: dict[str, Any]) -> NoReturn:
+    given = {name: value for name, value in flags.items() if value not in (None, ())}
+    where = [
+        (f"--{name}", str(given[name]))
+        for name in ("backend", "address", "workers")
+        if name in given
+    ]
+    click.get_current_context().meta["where"] = [word for pair in where for word in pair]
+    with progress_display() as watch:
+        from distopt.runs import api
+
+        if "options" in given:
+            given["options"] = api.parse_options(given["options"])
+        result = getattr(api, function)(target, watch=watch, **given)
+    conclude(result)
+
+
+@click.command()
+@click.argument("study")
+@click.option(
+    "--algorithm", metavar="NAME", help="See `distopt list`.  [default: the problem's best]"
+)
+@click.option("--scenario", type=int, metavar="N", help="Solve only this period.")
+@_budget
+@_what
+@_where
+def run(study: str, **flags: Any) -> None:
+    """Solve STUDY: a file, or the name of a bundled study."""
+    _solve("run", study, flags)
+
+
+@click.command()
+@click.argument("study")
+@click.option(
+    "--algorithms",
+    required=True,
+    metavar="A,B",
+    help="Each may carry options, as in mqde:reset=false.",
+)
+@click.option(
+    "--runs",
+    required=True,
+    type=int,
+    metavar="N",
+    help="Seeds per algorithm, counting up from --seed.",
+)
+@click.option(
+    "--scenarios", metavar="LIST", help="Periods to solve one by one, as in 50-56,75 or all."
+)
+@click.option(
+    "--goal",
+    type=float,
+    metavar="VALUE",
+    help="The objective that runs are timed to.  [default: any feasible]",
+)
+@_budget
+@_what
+@_where
+def compare(study: str, **flags: Any) -> None:
+    """Compare algorithms over many seeds, with statistical tests."""
+    _solve("compare", study, flags)
+
+
+@click.command()
+@click.argument("folder", metavar="DIR")
+@_budget
+@click.option("--runs", type=int, metavar="N", help="Seeds per algorithm of a comparison.")
+@_where
+def resume(folder: str, **flags: Any) -> None:
+    """Go on with a run or a comparison. A budget given here is the new total."""
+    _solve("resume", folder, flags)

@@ -1,0 +1,1 @@
+"""What every layer shares: spaces, scores, the search and pool interfaces, errors."""

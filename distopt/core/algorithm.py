@@ -1,0 +1,140 @@
+"""The ask/tell interface of population algorithms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from distopt.core.arrays import Floats
+from distopt.core.errors import DistoptError, InputError, suggest
+from distopt.core.scores import Scores
+from distopt.core.space import Space
+from distopt.core.state import Stateful
+
+
+@dataclass(kw_only=True, eq=False)
+class Algorithm(Stateful, ABC):
+    """Proposes candidates and learns from their scores. It knows nothing of the problem.
+
+    `ask` and `tell` alternate. Further dataclass fields of a subclass are its options. Draw all
+    random numbers from `rng`, and a seed repeats the run; attributes are saved in checkpoints.
+    """
+
+    space: Space
+    budget: int
+    rng: np.random.Generator
+    start: Floats | None = None  # rows that the first generation should include
+    population: int = 40
+    evaluations: int = field(default=0, init=False)  # kept up to date by the caller
+
+    def __post_init__(self) -> None:
+        self.require(self.population >= 1, "population must be at least 1")
+        self.setup()
+
+    def setup(self) -> None:
+        """Checks the options and builds the first state."""
+
+    @abstractmethod
+    def ask(self) -> Floats:
+        """The next candidates, one per row."""
+
+    @abstractmethod
+    def tell(self, scores: Scores) -> None:
+        """Takes the scores of the rows last asked for."""
+
+    def adopt(self, candidate: Floats, score: Scores) -> None:
+        """Takes in one scored candidate from another island, between a `tell` and an `ask`."""
+        raise InputError(f"{type(self).__name__} cannot run on islands: it has no adopt method.")
+
+    def notes(self) -> dict[str, float]:
+        """Figures to record in the trace for this generation."""
+        return {}
+
+    @property
+    def progress(self) -> float:
+        """The share of the budget that is spent."""
+        return min(self.evaluations / self.budget, 1.0)
+
+    def first_population(self) -> Floats:
+        """Uniform points of the unit cube, led by the rows of `start`."""
+        unit = self.rng.random((self.population, len(self.space)))
+        if self.start is not None:
+            unit[: len(self.start)] = self.space.to_unit(self.start[: self.population]).clip(0, 1)
+        return unit
+
+    def require(self, condition: bool, rule: str) -> None:
+        if not condition:
+            raise InputError(f"{type(self).__name__}: {rule}.")
+
+
+_NOT_OPTIONS = ("space", "budget", "rng", "start", "evaluations")
+
+
+def option_defaults(owner: Any) -> dict[str, Any]:
+    """The options of an algorithm or of a solver's options class, with their defaults."""
+    return {f.name: f.default for f in fields(owner) if f.init and f.name not in _NOT_OPTIONS}
+
+
+def checked_options(owner: Any, name: str, given: Mapping[str, object]) -> dict[str, Any]:
+    """Options in the type of their defaults. Values may be text, as on the command line."""
+    defaults = option_defaults(owner)
+    checked: dict[str, Any] = {}
+    for key, value in given.items():
+        if key not in defaults:
+            raise InputError(f"{name} has no option '{key}'. {suggest(key, defaults)}")
+        kind, text = type(defaults[key]), str(value).strip()
+        try:
+            if kind is bool:
+                checked[key] = {"true": True, "false": False}[text.lower()]
+            else:
+                checked[key] = kind(text) if kind in (int, float, str) else value
+            if kind is float and not np.isfinite(checked[key]):
+                raise ValueError(text)
+        except (KeyError, ValueError):
+            wanted = {bool: "true or false", int: "a whole number"}.get(kind, "a number")
+            raise InputError(f"{name}: option '{key}' must be {wanted}, not '{value}'.") from None
+    return checked
+
+
+class Recipe(Stateful):
+    """An algorithm and its options, ready to be started on any space."""
+
+    def __init__(self, algorithm: type[Algorithm], options: Mapping[str, Any]) -> None:
+        self.algorithm, self.options = algorithm, dict(options)
+
+    def begin(
+        self, space: Space, budget: int, rng: np.random.Generator, start: Floats | None
+    ) -> "Seeker":
+        made = self.algorithm(space=space, budget=budget, rng=rng, start=start, **self.options)
+        return Seeker(made)
+
+
+class Seeker(Stateful):
+    """Drives one algorithm, and holds it to its budget."""
+
+    def __init__(self, algorithm: Algorithm) -> None:
+        self.algorithm = algorithm
+        self._beyond_budget = 0
+
+    @property
+    def remaining(self) -> int:
+        return self.algorithm.budget - self.algorithm.evaluations
+
+    def ask(self) -> Floats:
+        candidates = np.asarray(self.algorithm.ask(), np.float64)
+        if candidates.shape[1:] != self.algorithm.space.lower.shape or not len(candidates):
+            raise DistoptError(
+                f"{type(self.algorithm).__name__}.ask must return one or more rows of "
+                f"{len(self.algorithm.space)} values, not an array of shape {candidates.shape}."
+            )
+        remaining = self.remaining
+        self._beyond_budget = len(candidates) - remaining
+        return candidates[:remaining]
+
+    def tell(self, scores: Scores) -> None:
+        self.algorithm.evaluations += len(scores.objective)
+        if self._beyond_budget > 0:
+            scores = scores.join(Scores.failed(self._beyond_budget))
+        self.algorithm.tell(scores)

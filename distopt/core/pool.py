@@ -1,0 +1,59 @@
+"""Where work runs. The base class runs it in the calling thread."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
+from typing import Any, Self, TypeAlias, TypeVar
+
+import numpy as np
+
+from distopt.core.arrays import Floats
+from distopt.core.errors import WorkLostError
+
+Result = TypeVar("Result")
+IfLost: TypeAlias = Callable[[WorkLostError], Result] | None
+
+
+class Pool:
+    """A pool may keep the functions that it is given, so they must not change once used."""
+
+    workers = 1
+
+    def map_rows(self, function: Callable[..., Floats], *arrays: Any, grain: int = 1) -> Floats:
+        """`function(*arrays)`, for a function that treats every row on its own.
+
+        No worker gets fewer than `grain` rows.
+        """
+        return function(*arrays)
+
+    def map_tasks(
+        self,
+        function: Callable[[Any], Result],
+        items: Iterable[Any],
+        if_lost: IfLost[Result] = None,
+    ) -> Iterator[tuple[int, Result]]:
+        """The number and the result of each item, as they finish. Items are taken as needed.
+
+        `if_lost` makes the result of an item that keeps taking its worker down with it.
+        """
+        for number, item in enumerate(items):
+            yield number, function(item)
+
+    def map(self, function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+        """The results in the order of the items."""
+        finished = dict(self.map_tasks(function, items))
+        return [finished[number] for number in range(len(finished))]
+
+    def split(self, arrays: tuple[np.ndarray, ...], grain: int) -> list[list[np.ndarray]]:
+        rows = len(arrays[0])
+        parts = max(1, min(self.workers, rows // grain))
+        cuts = [rows * part // parts for part in range(parts + 1)]
+        return [[array[low:high] for array in arrays] for low, high in pairwise(cuts)]
+
+    def close(self) -> None:
+        """Ends the workers."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

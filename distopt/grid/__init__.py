@@ -1,0 +1,1 @@
+"""The network as plain arrays, its devices, and the readers of network files."""

@@ -1,0 +1,65 @@
+"""Cuts MATLAB text into statements, each with its line number and without its comments."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+
+class MatlabError(Exception):
+    """Text that is not understood. `offset` counts lines from the start of its statement."""
+
+    def __init__(self, reason: str, offset: int = 0) -> None:
+        super().__init__(reason)
+        self.offset = offset
+
+
+class Statement(NamedTuple):
+    line: int
+    text: str
+
+
+# Stands for a continued line: white space that still counts as a line in messages.
+CONTINUED = "\v"
+
+# A quote directly after a value is a transpose, so it opens no string.
+_MARKUP = re.compile(
+    r"""(?P<block>^[ \t]*[%\#]\{[ \t]*$(?s:.*?)^[ \t]*[%\#]\}[ \t]*$)
+      | (?P<comment>[%\#].*)
+      | (?P<continued>\.\.\..*\n?)
+      | (?P<string>(?<![\w)\]}.'])'(?:[^'\n]|'')*' | "(?:[^"\n]|"")*")""",
+    re.VERBOSE | re.MULTILINE,
+)
+_BRACKET = re.compile(r"[\[\](){}]")
+_BRACKET_OR_END = re.compile(r"[\[\](){};,\n]")
+
+
+def count_lines(text: str) -> int:
+    return text.count("\n") + text.count(CONTINUED)
+
+
+def split_statements(text: str) -> Iterator[Statement]:
+    code = _MARKUP.sub(_simplify, text) + "\n"
+    line, begin, position, depth = 1, 0, 0, 0
+    while found := (_BRACKET if depth else _BRACKET_OR_END).search(code, position):
+        position = found.end()
+        if found[0] in "[({":
+            depth += 1
+        elif found[0] in "])}":
+            depth -= 1
+            if depth < 0:
+                at = line + count_lines(code[begin:position])
+                raise MatlabError(f"'{found[0]}' closes nothing", at)
+        else:
+            if statement := code[begin : found.start()].strip():
+                yield Statement(line, statement)
+            line += count_lines(code[begin:position])
+            begin = position
+    if depth:
+        raise MatlabError("a bracket opened here is never closed; is the file cut short?", line)
+
+
+def _simplify(found: re.Match[str]) -> str:
+    if found.lastgroup == "string":
+        # Only plain words, such as the format's version, are ever read from a string.
+        return "'" + re.sub(r"\W", "_", found[0][1:-1]) + "'"
+    return CONTINUED if found.lastgroup == "continued" else "\n" * found[0].count("\n")

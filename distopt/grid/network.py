@@ -1,0 +1,179 @@
+"""A balanced network as arrays. It holds only what is in service, in per unit of `base_mva`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from distopt.core.arrays import Bools, Complexes, Floats, Ints
+from distopt.core.errors import InputError, listed, suggest
+
+
+@dataclass(frozen=True)
+class Buses:
+    number: Ints
+    slack: Bools
+    regulated: Bools  # a generator holds the voltage; true of every slack bus
+    shunt: Complexes  # admittance to ground
+    voltage: Complexes  # as stored with the network: a starting point, and the slack's angle
+    v_min: Floats
+    v_max: Floats
+
+    def __len__(self) -> int:
+        return len(self.number)
+
+
+@dataclass(frozen=True)
+class Injections:
+    """Loads, and generation that holds no voltage. Power counts as positive when consumed."""
+
+    kind: NDArray[np.str_]  # "load", "renewable", or "other" for what no profile scales
+    bus: Ints
+    number: Ints  # of the bus as the user knows it
+    power: Complexes
+    names: tuple[tuple[str, ...], ...]  # what a study may call each one, beside its bus
+    # (injection, 2): the shares that go with the voltage and with its square. The real parts are
+    # those of the active power, and the imaginary parts those of the reactive power.
+    shares: Complexes
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Cost per hour of one generator's output in MW: a polynomial, or else a broken line."""
+
+    polynomial: tuple[float, ...] = ()  # highest power first
+    points: tuple[tuple[float, float], ...] = ()
+
+
+@dataclass(frozen=True)
+class Generators:
+    bus: Ints
+    number: Ints
+    names: tuple[tuple[str, ...], ...]
+    power: Complexes
+    setpoint: Floats
+    p_min: Floats
+    p_max: Floats
+    q_min: Floats
+    q_max: Floats
+    cost: tuple[Cost, ...] | None
+
+
+@dataclass(frozen=True)
+class Branches:
+    name: tuple[str, ...]
+    start: Ints
+    end: Ints
+    nominal: Complexes  # (branch, 4): y_ss, y_se, y_es, y_ee at a ratio of 1
+    ratio: Floats  # of the ideal transformer at the start
+    rating: Floats  # (branch, 2): at each end, infinite when unrated
+    angle_min: Floats  # radians across the branch; only the cost OPF uses these two
+    angle_max: Floats
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def admittances(self, ratio: Floats) -> Complexes:
+        return self.nominal / ratio[:, None] ** np.array([2, 1, 1, 0])
+
+
+@dataclass(frozen=True)
+class Network:
+    base_mva: float
+    buses: Buses
+    injections: Injections
+    generators: Generators
+    branches: Branches
+    idle_buses: frozenset[int] = frozenset()  # in the file but out of service
+    idle_branches: frozenset[str] = frozenset()
+    rates_current: bool = False  # ratings limit current, not apparent power
+
+    @cached_property
+    def regulated(self) -> Ints:
+        """The buses whose voltage is a control."""
+        return np.flatnonzero(self.buses.regulated)
+
+    @cached_property
+    def setpoints(self) -> Floats:
+        """The own voltage of each regulated bus. Of several generators, the last one decides."""
+        at_bus = dict(zip(self.generators.bus.tolist(), self.generators.setpoint, strict=True))
+        return np.array([at_bus[bus] for bus in self.regulated])
+
+    def per_bus(self, per_generator: Floats) -> Floats:
+        """Sums a quantity over the generators of each bus."""
+        totals = np.bincount(self.generators.bus, per_generator, len(self.buses))
+        return totals.astype(np.float64)
+
+    def load(self, power: Complexes) -> Complexes:
+        """Sums (scenario, injection) powers by bus."""
+        return self._summed(power, self.injections.bus)
+
+    @cached_property
+    def dependent(self) -> Ints:
+        """The buses whose load varies with their voltage."""
+        return np.unique(self.injections.bus[self.injections.shares.any(axis=1)])
+
+    def dependent_load(self, power: Complexes) -> Complexes:
+        """(scenario, dependent bus, 2): the load at 1 pu that goes with V, and that with V^2."""
+        parts = (power.real * s.real + 1j * power.imag * s.imag for s in self.injections.shares.T)
+        return np.stack([self.load(part)[:, self.dependent] for part in parts], axis=-1)
+
+    def generation(self, power: Complexes) -> Complexes:
+        """Sums (scenario, generator) powers by bus, less the part that the power flow decides."""
+        total = self._summed(power, self.generators.bus)
+        return np.where(self.buses.regulated, total.real, total)
+
+    def _summed(self, power: Complexes, bus: Ints) -> Complexes:
+        total = np.zeros((len(power), len(self.buses)), np.complex128)
+        np.add.at(total.T, bus, power.T)
+        return total
+
+    def bus_index(self, number: int) -> int:
+        if number in self.idle_buses:
+            raise InputError(f"bus {number} is out of service. Leave it out, or switch it on.")
+        if number not in self._bus_indices:
+            known = self.buses.number
+            nearest = known[np.argsort(np.abs(known - float(number)), kind="stable")[:3]]
+            raise InputError(f"the network has no bus {number}. The nearest are {listed(nearest)}.")
+        return self._bus_indices[number]
+
+    @cached_property
+    def _bus_indices(self) -> dict[int, int]:
+        return {number: index for index, number in enumerate(self.buses.number.tolist())}
+
+    def branch_index(self, name: str) -> int:
+        if name in self.idle_branches:
+            raise InputError(f"branch '{name}' is out of service. Leave it out, or switch it on.")
+        if name in self.branches.name:
+            return self.branches.name.index(name)
+        ends, mark, which = name.partition("#")
+        turned = "-".join(reversed(ends.split("-"))) + mark + which
+        if turned in self.branches.name:
+            raise InputError(
+                f"the network has no branch '{name}'. It lists this one as '{turned}'."
+            )
+        raise InputError(f"the network has no branch '{name}'. {suggest(name, self.branches.name)}")
+
+    @cached_property
+    def q_range(self) -> Floats:
+        """The least and most reactive output of each regulated bus."""
+        limits = self.generators.q_min, self.generators.q_max
+        return np.column_stack([self.per_bus(limit)[self.regulated] for limit in limits])
+
+    def unsupplied(self) -> Ints:
+        """The buses that no path joins to a slack bus."""
+        neighbours: list[list[int]] = [[] for _ in range(len(self.buses))]
+        for start, end in zip(
+            self.branches.start.tolist(), self.branches.end.tolist(), strict=True
+        ):
+            neighbours[start].append(end)
+            neighbours[end].append(start)
+        reached = self.buses.slack.copy()
+        frontier = np.flatnonzero(reached).tolist()
+        while frontier:
+            for bus in neighbours[frontier.pop()]:
+                if not reached[bus]:
+                    reached[bus] = True
+                    frontier.append(bus)
+        return np.flatnonzero(~reached)

@@ -1,0 +1,37 @@
+"""Where work runs: threads of this process, or Ray actors."""
+
+import os
+
+from distopt.core.errors import InputError, suggest
+from distopt.core.pool import Pool
+
+BACKENDS = ("local", "ray")
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def check_backend(backend: str, address: str | None, workers: int | None) -> None:
+    if backend not in BACKENDS:
+        raise InputError(f"There is no backend '{backend}'. {suggest(backend, BACKENDS)}")
+    if address is not None and backend != "ray":
+        raise InputError("An address names a Ray cluster: add --backend ray.")
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise InputError(f"workers must be a whole number of at least 1, not {workers!r}.")
+
+
+def open_pool(
+    backend: str = "local", address: str | None = None, workers: int | None = None
+) -> Pool:
+    """Without `workers`, a pool uses every core of this machine or of the cluster."""
+    check_backend(backend, address, workers)
+    if backend == "ray":
+        from distopt.pool.actors import RayPool
+
+        return RayPool(address, workers if address else workers or usable_cores())
+    from distopt.pool.threads import ThreadPool
+
+    return ThreadPool(workers or usable_cores())

@@ -1,0 +1,246 @@
+"""The Ray backend: one actor to a core, each keeping the functions that it has been sent.
+
+An actor holds nothing that the driver cannot send again. When Ray reports one lost, its job goes
+to another, and a replacement waits in Ray's scheduler for a free core on any node.
+"""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from distopt.core.arrays import Floats
+from distopt.core.errors import DistoptError, InputError, WorkLostError
+from distopt.core.pool import IfLost, Pool, Result
+from distopt.core.version import build
+from distopt.pool.ray_session import ray_session
+
+_MOST_ATTEMPTS = 4
+_MOST_FAILED_STARTS = 10
+_KEPT_FUNCTIONS = 16
+_LOOK_EVERY = 0.5  # seconds between looks at the cluster's size
+_SAY_WAITING_AFTER, _GIVE_UP_AFTER = 15, 900  # seconds without any worker
+
+_log = logging.getLogger("distopt")
+
+
+def _worker_class() -> type:
+    kept = _KEPT_FUNCTIONS
+
+    # Defined in a function so that Ray sends its code: it must start where distopt is missing.
+    class Worker:
+        def __init__(self) -> None:
+            self.functions: dict[int, Any] = {}
+
+        def introduce(self) -> tuple[str, str]:
+            import socket
+
+            try:
+                from distopt.core.version import build
+            except ImportError as error:
+                return socket.gethostname(), f"no working distopt ({error})"
+            return socket.gethostname(), f"distopt {build()}"
+
+        def call(self, key: int, stored: list[Any] | None, *arguments: Any) -> Any:
+            if stored:
+                import ray
+
+                self.functions[key] = ray.cloudpickle.loads(ray.get(stored[0]))
+                self.functions = {k: f for k, f in self.functions.items() if k > key - 2 * kept}
+            return self.functions[key](*arguments)
+
+    return Worker
+
+
+@dataclass(eq=False)
+class _Actor:
+    handle: Any
+    knows: set[int]
+
+
+@dataclass
+class _Job:
+    number: int
+    arguments: tuple[Any, ...]
+    attempts: int = 0
+
+
+class RayPool(Pool):
+    def __init__(self, address: str | None, workers: int | None) -> None:
+        self._session = ExitStack()
+        self._most_workers = workers
+        self._idle: deque[_Actor] = deque()
+        self._starting: dict[Any, _Actor] = {}
+        self._busy: dict[Any, tuple[_Actor, _Job]] = {}
+        self._functions: dict[Any, tuple[int, Any]] = {}
+        self._keys = count()
+        self._looked_at = -np.inf
+        self._failed_starts = 0
+        try:
+            self._ray = self._session.enter_context(ray_session(address, workers))
+            self._actor_class = self._ray.remote(num_cpus=1, scheduling_strategy="SPREAD")(
+                _worker_class()
+            )
+            self._await_workers(everyone=address is None)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def workers(self) -> int:  # type: ignore[override]
+        return max(len(self._idle) + len(self._busy), 1)
+
+    def map_rows(self, function: Callable[..., Floats], *arrays: Any, grain: int = 1) -> Floats:
+        parts = dict(self._run(function, map(tuple, self.split(arrays, grain))))
+        return np.concatenate([parts[number] for number in range(len(parts))])
+
+    def map_tasks(
+        self,
+        function: Callable[[Any], Result],
+        items: Iterable[Any],
+        if_lost: IfLost[Result] = None,
+    ) -> Iterator[tuple[int, Result]]:
+        return self._run(function, ((item,) for item in items), if_lost)
+
+    def close(self) -> None:
+        busy = (actor for actor, _ in self._busy.values())
+        for actor in (*self._idle, *self._starting.values(), *busy):
+            self._ray.kill(actor.handle)
+        for held in (self._idle, self._starting, self._busy, self._functions):
+            held.clear()
+        self._session.close()
+
+    def _run(
+        self,
+        function: Callable[..., Any],
+        arguments: Iterable[tuple[Any, ...]],
+        if_lost: IfLost[Any] = None,
+    ) -> Iterator[tuple[int, Any]]:
+        key, stored = self._store(function)
+        fresh = (_Job(number, each) for number, each in enumerate(arguments))
+        again: deque[_Job] = deque()
+        mine: set[Any] = set()
+        while True:
+            self._follow_cluster()
+            while self._idle and (job := again.popleft() if again else next(fresh, None)):
+                actor = self._idle.popleft()
+                call = actor.handle.call.remote(
+                    key, None if key in actor.knows else [stored], *job.arguments
+                )
+                actor.knows.add(key)
+                self._busy[call] = actor, job
+                mine.add(call)
+            if not mine and self._idle:
+                return
+            if not self._busy:
+                self._await_workers()
+            for call in self._finished():
+                actor, job = self._busy.pop(call)
+                try:
+                    result = self._collect(call, actor, job, key)
+                except _LostError:
+                    again.extend([job] if call in mine else [])
+                except WorkLostError as error:
+                    if if_lost is None:
+                        raise
+                    yield job.number, if_lost(error)
+                else:
+                    if call in mine:
+                        yield job.number, result
+                mine.discard(call)
+
+    def _store(self, function: Callable[..., Any]) -> tuple[int, Any]:
+        if function not in self._functions:
+            try:
+                pickled = self._ray.cloudpickle.dumps(function)
+            except Exception as error:
+                raise InputError(f"The problem cannot be sent to Ray workers: {error}") from error
+            self._functions[function] = next(self._keys), self._ray.put(pickled)
+            if len(self._functions) > _KEPT_FUNCTIONS:
+                del self._functions[next(iter(self._functions))]
+        return self._functions[function]
+
+    def _collect(self, call: Any, actor: _Actor, job: _Job, key: int) -> Any:
+        errors = self._ray.exceptions
+        try:
+            result = self._ray.get(call)
+        except errors.RayError as error:
+            if isinstance(error, errors.RayTaskError) and not isinstance(
+                error.cause, errors.RayError
+            ):
+                actor.knows.discard(key)
+                self._idle.append(actor)
+                raise error.cause from error
+            self._ray.kill(actor.handle)
+            self._looked_at = -np.inf
+            job.attempts += 1
+            if job.attempts == _MOST_ATTEMPTS:
+                raise WorkLostError(
+                    f"The same work took down its Ray worker {job.attempts} times: {error}"
+                ) from None
+            _log.warning("A Ray worker was lost. Its work is being done again.")
+            raise _LostError from None
+        self._idle.append(actor)
+        return result
+
+    def _finished(self) -> list[Any]:
+        """Waits a moment for calls to end, and takes on the actors that have started."""
+        waiting = [*self._busy, *self._starting]
+        if not waiting:
+            time.sleep(_LOOK_EVERY)
+            return []
+        ready, _ = self._ray.wait(waiting, num_returns=1, timeout=_LOOK_EVERY)
+        if ready and len(waiting) > 8:
+            ready, _ = self._ray.wait(waiting, num_returns=len(waiting), timeout=0)
+        for greeting in [ref for ref in ready if ref in self._starting]:
+            self._admit(greeting)
+        return [ref for ref in ready if ref in self._busy]
+
+    def _admit(self, greeting: Any) -> None:
+        actor = self._starting.pop(greeting)
+        try:
+            host, installed = self._ray.get(greeting)
+        except self._ray.exceptions.RayError as error:
+            self._failed_starts += 1
+            if self._failed_starts > _MOST_FAILED_STARTS + len(self._starting) + self.workers:
+                raise DistoptError(f"Ray workers keep failing to start: {error}") from None
+            return
+        self._failed_starts = 0
+        self._idle.append(actor)
+        if installed != f"distopt {build()}":
+            raise InputError(
+                f"The Ray worker on {host} has {installed}, and this machine has distopt "
+                f"{build()}. Install the same on every node."
+            )
+
+    def _follow_cluster(self) -> None:
+        """Keeps an actor started or waiting for each core, as nodes come and go."""
+        if time.monotonic() - self._looked_at < _LOOK_EVERY:
+            return
+        self._looked_at = time.monotonic()
+        wanted = self._most_workers or max(int(self._ray.cluster_resources().get("CPU", 0)), 1)
+        for _ in range(wanted - len(self._idle) - len(self._busy) - len(self._starting)):
+            handle = self._actor_class.remote()
+            self._starting[handle.introduce.remote()] = _Actor(handle, set())
+
+    def _await_workers(self, everyone: bool = False) -> None:
+        began, said = time.monotonic(), False
+        while not self._idle or (everyone and self._starting and time.monotonic() - began < 5):
+            self._follow_cluster()
+            self._finished()
+            waited = time.monotonic() - began
+            if waited > _GIVE_UP_AFTER:
+                raise DistoptError(f"The Ray cluster has had no free core for {_GIVE_UP_AFTER} s.")
+            if waited > _SAY_WAITING_AFTER and not said:
+                said = True
+                _log.warning("Waiting for a free core on the Ray cluster.")
+
+
+class _LostError(Exception):
+    pass

@@ -1,0 +1,125 @@
+"""Starts a Ray that stays on this machine's loopback interface, or joins a cluster."""
+
+import logging
+import os
+import secrets
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest.mock import patch
+from urllib.parse import urlsplit
+
+from distopt.core.errors import DistoptError, InputError
+
+_CONNECT_SECONDS, _JOIN_SECONDS = 5, 20
+_QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+
+_ALWAYS = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",  # or, under `uv run`, each worker installs anew
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+}
+_OWN_RAY = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this keeps Ray on 127.0.0.1
+    "RAY_AUTH_MODE": "token",  # other users of this machine can reach loopback too
+}
+
+
+@contextmanager
+def ray_session(address: str | None, cores: int | None) -> Iterator[Any]:
+    """The `ray` module, connected. A Ray that the caller has started is used and left running."""
+    settings = (
+        _ALWAYS if address else _ALWAYS | _OWN_RAY | {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
+    )
+    with ExitStack() as undo:
+        with patch.dict(os.environ, _ALWAYS):
+            import ray
+        if ray.is_initialized():
+            yield ray
+            return
+        undo.enter_context(patch.dict(os.environ, settings))
+        undo.callback(_reload_credentials)
+        _reload_credentials()
+        if address:
+            _join(ray, address)
+            undo.callback(ray.shutdown)
+        else:
+            undo.callback(ray.shutdown)
+            _start(ray, cores, undo)
+        yield ray
+
+
+def _reload_credentials() -> None:
+    """Ray reads its token once in a process; a later session there may need another."""
+    from ray._raylet import AuthenticationTokenLoader, Config
+
+    Config.initialize("")
+    AuthenticationTokenLoader.instance().reset_cache()
+
+
+def _start(ray: Any, cores: int | None, undo: ExitStack) -> None:
+    from ray._private import node, ray_constants
+
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        undo.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        # Even without a dashboard, this process asks cloud metadata addresses who it is.
+        undo.enter_context(patch.object(node.Node, "start_api_server", lambda *_, **__: None))
+    except AttributeError as error:
+        raise DistoptError(
+            f"Ray {ray.__version__} cannot be kept on loopback ({error}). Install the version "
+            "that constraints.txt names, or start Ray yourself and pass --address."
+        ) from None
+    try:
+        ray.init(address="local", num_cpus=cores, num_gpus=0, include_dashboard=False, **_QUIET)
+    finally:
+        if threading.current_thread() is threading.main_thread() and handler is not None:
+            signal.signal(signal.SIGTERM, handler)
+
+
+def _join(ray: Any, address: str) -> None:
+    if address != "auto":
+        _check_reachable(address)
+    failure: list[BaseException] = []
+
+    def connect() -> None:
+        try:
+            ray.init(address=address, **_QUIET)
+        except BaseException as error:
+            failure.append(error)
+
+    # Ray retries for many minutes, and has no setting that bounds all of its waits.
+    attempt = threading.Thread(target=connect, daemon=True)
+    attempt.start()
+    attempt.join(_JOIN_SECONDS)
+    if attempt.is_alive():
+        raise InputError(
+            f"No Ray answered at {address} within {_JOIN_SECONDS} s. Give the head node's own port "
+            "(6379 by default), run this on a node of the cluster, and check RAY_AUTH_TOKEN."
+        )
+    if failure and "authentication" in f"{type(failure[0]).__name__} {failure[0]}".lower():
+        raise InputError(
+            f"The Ray cluster at {address} refused the token. Set RAY_AUTH_MODE=token, and "
+            "RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's token."
+        )
+    if failure:
+        raise InputError(f"Could not join the Ray cluster at {address}: {failure[0]}")
+
+
+def _check_reachable(address: str) -> None:
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        if not parts.hostname or not parts.port:
+            raise ValueError(address)
+    except ValueError:
+        raise InputError(f"'{address}' is not an address. Write HOST:PORT, or auto.") from None
+    try:
+        socket.create_connection((parts.hostname, parts.port), _CONNECT_SECONDS).close()
+    except OSError as error:
+        raise InputError(
+            f"Nothing answers at {address} ({error.strerror or error}). Check the address, and "
+            "that the cluster's head node is running."
+        ) from None

@@ -1,0 +1,1 @@
+"""The batched Newton power flow and its pivoting fallback."""

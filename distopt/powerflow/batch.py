@@ -1,0 +1,125 @@
+"""Many power flows on one network: analysed once, then solved a batch at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from distopt.core.arrays import Bools, Complexes, Floats, Ints
+from distopt.grid.controlled import ControlledNetwork, Loading
+from distopt.powerflow.kernel import MISMATCH, TOTALS, solve_rows
+from distopt.powerflow.layout import Scenarios, Workspace, arrange, new_workspace, pairs
+
+_NO_VOLTAGES = np.empty((0, 0, 2))
+
+
+class PowerFlow:
+    """Solves rows of (scenario, settings). A row's result depends on that row alone.
+
+    A result row has the kernel's totals in per unit, all infinite if the power flow has no
+    solution, and then the voltage of each regulated bus. Several threads may call at once.
+    """
+
+    def __init__(self, grid: ControlledNetwork, loading: Loading, tolerance: float = 1e-9) -> None:
+        self.grid, self.loading = grid, loading
+        self._layout, self._plan = arrange(grid)
+        self._injection = loading.generation - loading.load
+        self._idle_workspaces: list[Workspace] = []
+        # Beside a very short branch, rounding alone leaves a mismatch of this size.
+        rounding = 16 * np.finfo(float).eps * np.abs(grid.network.branches.nominal).max(initial=0)
+        self.tolerance = float(max(tolerance, rounding))
+        self._start_from(np.broadcast_to(grid.network.buses.voltage, self._injection.shape))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_idle_workspaces": []}
+
+    def start_at(self, settings: Floats) -> None:
+        """From now on, starts each scenario at its solution under this row, where it has one."""
+        scenarios = np.arange(len(self._injection))
+        _, voltages = self.solve_voltages(scenarios, np.tile(settings, (len(scenarios), 1)))
+        self._start_from(np.where(np.isnan(voltages), self._start, voltages))
+
+    def solve(self, scenario: Ints, settings: Floats, hold_reactive_limits: bool = False) -> Floats:
+        """With `hold_reactive_limits`, a generator at a limit lets go of its voltage setpoint."""
+        return self._solve(scenario, settings, hold_reactive_limits, _NO_VOLTAGES)
+
+    def solve_voltages(self, scenario: Ints, settings: Floats) -> tuple[Floats, Complexes]:
+        """The results, and every bus's complex voltage: NaN where there is no solution."""
+        voltages = np.empty((len(scenario), len(self._layout.bus), 2))
+        results = self._solve(scenario, settings, False, voltages)
+        voltages[np.isinf(results[:, MISMATCH])] = np.nan
+        return results, voltages.view(np.complex128)[..., 0]
+
+    def _start_from(self, start: Complexes) -> None:
+        self._start = start
+        self._scenarios = self._arranged(slice(None), start)
+
+    def _arranged(self, scenarios: slice, start: Complexes) -> Scenarios:
+        order, injection = self._layout.bus, self._injection[scenarios]
+        slopes = pairs(self.loading.dependent[scenarios])
+        parts = (
+            pairs(injection[:, order]),
+            pairs(start[:, order]),
+            self.loading.q_range[scenarios],
+            slopes.reshape(*slopes.shape[:2], 4),
+        )
+        return Scenarios(*(np.require(part, np.float64, ["C", "W"]) for part in parts))
+
+    def _solve(self, scenario: Ints, settings: Floats, hold: bool, voltages: Floats) -> Floats:
+        # The kernel checks no index, so a wrong shape must stop here.
+        if settings.shape != (len(scenario), self.grid.source_columns.stop):
+            raise ValueError(f"settings of shape {settings.shape} do not fit this network")
+        if len(scenario) and not 0 <= scenario.min() <= scenario.max() < len(self._injection):
+            raise ValueError(f"scenarios run from 0 to {len(self._injection) - 1}")
+        results = self._kernel(self._scenarios, scenario, settings, hold, voltages)
+        failed = np.flatnonzero(self._unsolved(results))
+        if len(failed) and hold:
+            results[failed] = self.solve(scenario[failed], settings[failed])
+            return results
+        for row in failed:
+            into = voltages[row : row + 1] if len(voltages) else voltages
+            results[row] = self._rescue(int(scenario[row]), settings[row], into)
+        return results
+
+    def _unsolved(self, results: Floats) -> Bools:
+        return ~(results[:, MISMATCH] <= self.tolerance)
+
+    def _kernel(
+        self, scenarios: Scenarios, scenario: Ints, settings: Floats, hold: bool, voltages: Floats
+    ) -> Floats:
+        try:
+            work = self._idle_workspaces.pop()
+        except IndexError:
+            work = new_workspace(self._layout, settings.shape[1])
+        results = np.empty((len(scenario), TOTALS + len(self._layout.regulated)))
+        # One signature for every caller, so that nothing is compiled twice.
+        rows = (
+            np.require(scenario, np.int64, ["C", "W"]),
+            np.require(settings, np.float64, ["C", "W"]),
+        )
+        solve_rows(
+            self._layout,
+            self._plan,
+            scenarios,
+            work,
+            *rows,
+            hold,
+            self.tolerance,
+            results,
+            voltages,
+        )
+        self._idle_workspaces.append(work)
+        return results
+
+    def _rescue(self, scenario: int, settings: Floats, voltages: Floats) -> Floats:
+        from distopt.powerflow.pivoting import solve_with_pivoting  # SciPy is slow to import
+
+        loading, start = self.loading.pick(np.array([scenario])), self._start[scenario]
+        with np.errstate(all="ignore"):
+            solved = solve_with_pivoting(self.grid, settings, loading, start, self.tolerance / 2)
+        if solved is not None:
+            # Started at the solution, the kernel takes no step and only checks the limits.
+            at_solution = self._arranged(slice(scenario, scenario + 1), solved[None])
+            row = self._kernel(at_solution, np.zeros(1, np.int64), settings[None], False, voltages)
+            if not self._unsolved(row)[0]:
+                return np.asarray(row[0])
+        return np.concatenate([np.full(TOTALS, np.inf), settings[self.grid.voltage_columns]])

@@ -1,0 +1,1 @@
+"""What is optimised: dispatch, planning, trade-offs and plain functions."""

@@ -1,0 +1,1 @@
+"""Reactive dispatch over one or many periods."""

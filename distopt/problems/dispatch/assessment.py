@@ -1,0 +1,175 @@
+"""A finished day in full: its schedule, its losses, and how near it comes to every limit."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distopt.core.arrays import Complexes, Floats
+from distopt.core.search import Columns, Findings
+from distopt.grid.controlled import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
+from distopt.powerflow.kernel import DEVIATION, LOSSES
+from distopt.problems.dispatch.model import DayModel
+
+_TOLERANCE = {"pu": VOLTAGE_TOLERANCE_PU, "Mvar": POWER_TOLERANCE_MVA, "MVA": POWER_TOLERANCE_MVA}
+_MOST_BROKEN_NAMED = 20
+
+
+class Limited(NamedTuple):
+    """One kind of limited quantity, as (period, element) arrays."""
+
+    kind: str
+    unit: str
+    elements: Sequence[str]
+    value: Floats
+    low: Any
+    high: Any
+
+    def margins(self) -> Floats:
+        """The distance to the nearer limit: negative beyond it, infinite where unsolved."""
+        margin = np.minimum(self.value - self.low, self.high - self.value)
+        return np.where(np.isnan(margin), np.inf, margin)
+
+    def broken(self) -> list[dict[str, Any]]:
+        """Each element that passes a limit, in its worst period; worst first."""
+        margins = self.margins()
+        beyond = margins < -_TOLERANCE.get(self.unit, 0.0)
+        elements = np.flatnonzero(beyond.any(axis=0))
+        return [
+            self.entry(margins[:, element].argmin(), element)
+            | {"periods": (np.flatnonzero(beyond[:, element]) + 1).tolist()}
+            for element in elements[np.argsort(margins[:, elements].min(axis=0), kind="stable")]
+        ]
+
+    def nearest(self) -> list[dict[str, Any]]:
+        margins = self.margins()
+        if not np.isfinite(margins).any():
+            return []
+        return [self.entry(*np.unravel_index(margins.argmin(), margins.shape))]
+
+    def entry(self, period: Any, element: Any) -> dict[str, Any]:
+        value, low, high = (
+            float(np.broadcast_to(part, self.value.shape)[period, element])
+            for part in (self.value, self.low, self.high)
+        )
+        return {
+            "kind": self.kind,
+            "element": self.elements[element],
+            "period": int(period) + 1,
+            "value": value,
+            "limit": low if value - low < high - value else high,
+            "margin": min(value - low, high - value),
+            "unit": self.unit,
+        }
+
+
+def network_limits(model: DayModel, settings: Floats, voltage: Complexes) -> Iterator[Limited]:
+    grid, network = model.grid, model.grid.network
+    buses, base, generators = network.buses, network.base_mva, network.generators
+    names = np.array([f"bus {number}" for number in buses.number])
+    yield Limited("voltage", "pu", names.tolist(), np.abs(voltage), buses.v_min, buses.v_max)
+
+    outputs, flows = [], []
+    for period, (row, solved) in enumerate(zip(settings, voltage, strict=True)):
+        injection, into_branch = grid.powers(row, solved)
+        taken_up = injection - grid.injection(model.loading, period, row, np.abs(solved))
+        outputs.append(
+            np.where(buses.regulated, taken_up.imag, model.loading.generation[period].imag)
+        )
+        flows.append(grid.loadings(into_branch, solved))
+    limits = np.column_stack([network.per_bus(generators.q_min), network.per_bus(generators.q_max)])
+    q_range = np.tile(limits, (model.periods, 1, 1))
+    q_range[:, network.regulated] = model.loading.q_range
+    at = np.unique(generators.bus)
+    output, low, high = (
+        part[:, at] * base for part in (np.array(outputs), *np.moveaxis(q_range, 2, 0))
+    )
+    yield Limited("reactive output", "Mvar", names[at].tolist(), output, low, high)
+
+    branches = [f"branch {name}" for name in network.branches.name]
+    flow = np.array(flows) * base
+    rating = np.broadcast_to(network.branches.rating * base, flow.shape)
+    tighter_end = (flow - rating).argmax(axis=2, keepdims=True)
+    flow, rating = (np.take_along_axis(part, tighter_end, 2)[..., 0] for part in (flow, rating))
+    kind = "current, as flow at 1 pu" if network.rates_current else "flow"
+    yield Limited(kind, "MVA", branches, flow, -np.inf, rating)
+
+
+def broken_limits(limits: Sequence[Limited]) -> list[dict[str, Any]]:
+    return [entry for limited in limits for entry in limited.broken()[:_MOST_BROKEN_NAMED]]
+
+
+def describe_day(model: DayModel, day: Floats) -> Findings:
+    controls, hours, base = model.controls, model.period_hours, model.grid.network.base_mva
+    periods, settings = np.arange(model.periods), controls.settings(day)
+    flows, voltage = model.power_flow.solve_voltages(periods, settings)
+    own = model.power_flow.solve(periods, np.tile(model.own_settings, (model.periods, 1)))
+    moves, devices = controls.moves(day), ["+".join(control.names) for control in controls.each]
+    limits = list(network_limits(model, settings, voltage))
+    switching = [
+        Limited(
+            "moves in a period", "moves", devices, moves, -np.inf, controls.max_moves_per_period
+        ),
+        Limited(
+            "moves in all", "moves", devices, moves.sum(axis=0)[None], -np.inf, controls.max_moves
+        ),
+    ]
+    broken, diverged = broken_limits(limits + switching), np.isinf(flows[:, LOSSES])
+    losses, deviation = flows[:, LOSSES].sum() * base * hours, flows[:, DEVIATION].sum() * hours
+    move_cost = (moves.sum(axis=0) * controls.cost_per_move).sum()
+    objective = np.inf
+    if not diverged.any():
+        weights = model.weights
+        objective = weights.losses * losses + weights.voltage_deviation * deviation + move_cost
+    summary = {
+        "feasible": not broken and not diverged.any(),
+        "objective": objective,
+        "losses_mwh": losses,
+        "base_losses_mwh": own[:, LOSSES].sum() * base * hours,
+        "voltage_deviation": deviation,
+        "move_cost": move_cost,
+        "periods": model.periods,
+        "period_hours": hours,
+        "moves": [
+            {"device": name, "moves": int(moves[:, index].sum()), "allowed": control.max_moves}
+            for index, (name, control) in enumerate(zip(devices, controls.each, strict=True))
+            if control.positions
+        ],
+        "nearest_limits": [entry for limited in limits for entry in limited.nearest()],
+        "broken_limits": broken,
+        "diverged_periods": (periods[diverged] + 1).tolist(),
+    }
+    if model.goal_mwh is not None:
+        met = summary["feasible"] and losses <= model.goal_mwh
+        summary |= {"goal_mwh": model.goal_mwh, "goal_met": bool(met)}
+    by_period = {
+        "period": periods + 1,
+        "load_mw": model.loading.load.real.sum(axis=1) * base,
+        "losses_mw": flows[:, LOSSES] * base,
+        "base_losses_mw": own[:, LOSSES] * base,
+        **_envelope(limits[0]),
+    }
+    return Findings(summary, {"schedule": _schedule(model, day), "periods": by_period})
+
+
+def _envelope(voltage: Limited) -> Columns:
+    """The lowest and the highest voltage of each period, each with its own bus's limit."""
+    lowest, highest = voltage.value.argmin(axis=1), voltage.value.argmax(axis=1)
+    return {
+        "v_min": voltage.value.min(axis=1),
+        "v_max": voltage.value.max(axis=1),
+        "v_min_limit": voltage.low[lowest],
+        "v_max_limit": voltage.high[highest],
+    }
+
+
+def _schedule(model: DayModel, day: Floats) -> Columns:
+    controls = model.controls
+    continuous = np.tile(~controls.stepped[controls.of_column], model.periods)
+    positions = day[:, controls.of_column].ravel().round().astype(np.int64)
+    return {
+        "period": np.repeat(np.arange(model.periods) + 1, len(controls.names)),
+        "device": controls.names * model.periods,
+        "setting": controls.settings(day).ravel(),
+        "position": np.ma.masked_array(positions, continuous),
+    }

@@ -1,0 +1,66 @@
+"""Cuts a day into spans, and finds how far each may shift without breaking a move limit."""
+
+import numpy as np
+
+from distopt.core.arrays import Bools, Floats, Ints
+from distopt.grid.controls import Controls
+
+
+def cut_day(injection: Floats, spans: int, rng: np.random.Generator) -> Ints:
+    """The first period of each span, and the day's end. Cuts favour large changes of load."""
+    change = np.linalg.norm(np.diff(injection, axis=0), axis=1)
+    weight = change + 0.1 * change.mean() if change.any() else np.ones(len(change))
+    # Evenly spaced draws along the summed change keep the spans alike in spread.
+    targets = (np.arange(1, spans) + rng.uniform(-0.4, 0.4, spans - 1)) / spans * weight.sum()
+    cuts = 1 + np.searchsorted(np.cumsum(weight), targets)
+    inner = np.arange(1, len(injection)) if spans >= len(injection) else np.unique(cuts)
+    return np.concatenate([[0], inner, [len(injection)]]).astype(np.int64)
+
+
+def border_gaps(controls: Controls, day: Floats, cuts: Ints) -> Floats:
+    """(2, span, control): how far a span stands above its two neighbours; NaN without one."""
+    padded = np.vstack([controls.initial, day, np.full(len(controls), np.nan)])
+    gaps = np.stack([day[cuts[:-1]] - padded[cuts[:-1]], day[cuts[1:] - 1] - padded[cuts[1:] + 1]])
+    return np.where(controls.stepped, gaps, np.nan)
+
+
+def added_moves(gaps: Floats, shift: Floats) -> Floats:
+    return np.asarray(np.nansum(np.abs(gaps + shift) - np.abs(gaps), axis=0))
+
+
+def device_corridor(
+    controls: Controls,
+    day: Floats,
+    cuts: Ints,
+    free: Bools,
+    reach: Floats,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """The least and the greatest shift of each stepped control, as (span, control) arrays.
+
+    No two `free` spans are neighbours, and the moves that the day has to spare are dealt out among
+    them. So the day keeps its move limits whichever shifts are chosen.
+    """
+    gaps = border_gaps(controls, day, cuts)
+    spare = controls.max_moves - controls.moves(day).sum(axis=0)
+    room = (
+        np.minimum.reduceat(day, cuts[:-1]) - controls.space.lower,
+        controls.space.upper - np.maximum.reduceat(day, cuts[:-1]),
+    )
+    extent = np.zeros((2, *gaps.shape[1:]))
+    granted = np.zeros(gaps.shape[1:])
+    for distance in range(1, int(reach[controls.stepped].max(initial=0)) + 1):
+        for span in rng.permutation(np.flatnonzero(free)):
+            for side, shift in enumerate((-distance, distance)):
+                extra = np.maximum(added_moves(gaps[:, span], np.array(shift)) - granted[span], 0)
+                allowed = (
+                    controls.stepped
+                    & (extent[side, span] == distance - 1)
+                    & (distance <= np.minimum(reach, room[side][span]))
+                    & ~(np.abs(gaps[:, span] + shift) > controls.max_moves_per_period).any(axis=0)
+                    & (extra <= spare)
+                )
+                extent[side, span] += allowed
+                granted[span] += extra * allowed
+                spare = spare - extra * allowed
+    return 0.0 - extent[0], extent[1]

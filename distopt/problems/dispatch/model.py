@@ -1,0 +1,133 @@
+"""What a day of settings costs, and how far it is from keeping its limits."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distopt.core.arrays import Floats, Ints
+from distopt.core.pool import Pool
+from distopt.core.scores import Scores
+from distopt.grid.controlled import ControlledNetwork, Loading
+from distopt.grid.controls import Controls
+from distopt.powerflow import kernel
+from distopt.powerflow.batch import PowerFlow
+
+# The columns of a period's result. The voltages that the generators reached follow them.
+OBJECTIVE, VIOLATION, LOSSES, PENALTY = range(4)
+FIGURES = 4
+
+# The constants of Londoño et al. (2022), section 4.1.
+_LIMIT_WEIGHT, _LOSS_WEIGHT = 0.05, 0.005
+_TAP_MOVE_PRICE, _BANK_MOVE_PRICE = 6.0, 4.0
+
+# Handing a batch to another thread pays once it takes about a tenth of a millisecond.
+_BUSES_PER_TASK = 6000
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The objective per MWh of losses, and per hour and pu of load buses' distance from 1 pu."""
+
+    losses: float = 1.0
+    voltage_deviation: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class DayModel:
+    grid: ControlledNetwork
+    loading: Loading
+    controls: Controls
+    own_settings: Floats  # the network as its file has it, which may lie between steps
+    period_hours: float = 1.0
+    weights: Weights = Weights()
+    goal_mwh: float | None = None  # selects the paper's fitness
+
+    @property
+    def periods(self) -> int:
+        return len(self.loading.load)
+
+    @property
+    def result_columns(self) -> int:
+        return FIGURES + len(self.grid.network.regulated)
+
+    @cached_property
+    def power_flow(self) -> PowerFlow:
+        flow = PowerFlow(self.grid, self.loading)
+        flow.start_at(self.own_settings)
+        return flow
+
+    def still_day(self) -> Floats:
+        """A day without a move: initial positions, and otherwise the network's own settings."""
+        controls = self.controls
+        own = controls.nearest(self.own_settings)
+        return np.tile(
+            np.where(np.isnan(controls.initial), own, controls.initial), (self.periods, 1)
+        )
+
+    def solve(self, pool: Pool, period: Ints, values: Floats, repair: bool = False) -> Floats:
+        """A result row for each row of values.
+
+        With `repair`, a generator that would pass a reactive limit stays at the limit. The result
+        then belongs to the voltages that it reports, not to those that were asked for.
+        """
+        grain = max(8, _BUSES_PER_TASK // len(self.grid.network.buses))
+        return pool.map_rows(
+            self._repaired if repair else self._as_given, period, values, grain=grain
+        )
+
+    def _as_given(self, period: Ints, values: Floats) -> Floats:
+        return self._figures(self.power_flow.solve(period, self.controls.settings(values)))
+
+    def _repaired(self, period: Ints, values: Floats) -> Floats:
+        return self._figures(self.power_flow.solve(period, self.controls.settings(values), True))
+
+    def _figures(self, flows: Floats) -> Floats:
+        base = self.grid.network.base_mva
+        voltage = flows[:, kernel.VOLTAGE_EXCESS]
+        power = flows[:, kernel.REACTIVE_EXCESS] + flows[:, kernel.FLOW_EXCESS]
+        losses = flows[:, kernel.LOSSES] * (base * self.period_hours)
+        deviation = flows[:, kernel.DEVIATION] * self.period_hours
+        weighted = ((self.weights.losses, losses), (self.weights.voltage_deviation, deviation))
+        figures = flows[:, kernel.TOTALS - FIGURES :].copy()
+        figures[:, OBJECTIVE] = sum(weight * figure for weight, figure in weighted if weight)
+        figures[:, VIOLATION] = voltage + power
+        figures[:, LOSSES] = losses
+        figures[:, PENALTY] = _LIMIT_WEIGHT * (voltage + base * power)  # eq. 2 and 3
+        return figures
+
+    def day_figures(self, days: Floats, results: Floats) -> Floats:
+        """The figures of whole days, switching included, from their periods' results."""
+        controls = self.controls
+        figures = results[..., :FIGURES].sum(axis=-2)
+        moves = controls.moves(days)
+        excess = controls.excess_moves(moves)
+        figures[..., OBJECTIVE] += (moves.sum(axis=-2) * controls.cost_per_move).sum(axis=-1)
+        figures[..., VIOLATION] += excess.sum(axis=-1)
+        figures[..., PENALTY] += (excess * self._move_penalty).sum(axis=-1)
+        return np.asarray(figures)
+
+    @cached_property
+    def _move_penalty(self) -> Floats:
+        is_tap = np.array([control.names[0].startswith("tap:") for control in self.controls.each])
+        price = np.where(is_tap, _TAP_MOVE_PRICE, _BANK_MOVE_PRICE)
+        return _LIMIT_WEIGHT * price / self.grid.network.base_mva  # eq. 5 to 14
+
+    def fitness(self, figures: Floats, losses_elsewhere: Floats | float = 0.0) -> Scores:
+        """What an algorithm is told. The paper's product (eq. 1) is ranked by its logarithm."""
+        if self.goal_mwh is None:
+            return scores_of(figures)
+        shortfall = np.maximum(figures[:, LOSSES] + losses_elsewhere - self.goal_mwh, 0)  # eq. 4
+        return Scores.of(figures[:, PENALTY] + _LOSS_WEIGHT * shortfall, np.zeros(len(figures)))
+
+    def meets_goal(self, figures: Floats) -> bool:
+        """Whether any of these days is feasible and within the loss goal."""
+        if self.goal_mwh is None:
+            return False
+        return bool(
+            np.any((figures[..., VIOLATION] == 0) & (figures[..., LOSSES] <= self.goal_mwh))
+        )
+
+
+def scores_of(figures: Floats) -> Scores:
+    return Scores.of(figures[:, OBJECTIVE], figures[:, VIOLATION])

@@ -1,0 +1,65 @@
+"""The dispatch as a problem: a candidate is a whole day, period after period."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distopt.core.algorithm import Recipe
+from distopt.core.arrays import Floats
+from distopt.core.errors import InputError
+from distopt.core.pool import Pool
+from distopt.core.scores import Scores
+from distopt.core.search import Findings, Problem, Search
+from distopt.core.space import Space
+from distopt.problems.dispatch.assessment import describe_day
+from distopt.problems.dispatch.model import DayModel, scores_of
+from distopt.problems.dispatch.plain import PlainSearch
+from distopt.problems.dispatch.spans import SpanSearch
+
+
+class Dispatch(Problem):
+    kind = "dispatch"
+    default_algorithm = "mvmo"
+    default_evaluations = 40_000
+
+    def __init__(self, model: DayModel) -> None:
+        self.model = model
+        one = model.controls.space
+        self.space = Space(
+            *(np.tile(part, model.periods) for part in (one.lower, one.upper, one.step))
+        )
+
+    def evaluate(self, candidates: Floats, pool: Pool) -> Scores:
+        model = self.model
+        days = candidates.reshape(len(candidates), model.periods, -1)
+        period = np.tile(np.arange(model.periods), len(days))
+        results = model.solve(pool, period, days.reshape(len(period), -1))
+        return scores_of(model.day_figures(days, results.reshape(*days.shape[:2], -1)))
+
+    def describe(self, candidate: Floats) -> Findings:
+        return describe_day(self.model, candidate.reshape(self.model.periods, -1))
+
+    def shared(self) -> dict[str, object]:
+        return {"problem": self, "model": self.model}
+
+    @property
+    def scenarios(self) -> int:
+        return self.model.periods
+
+    def scenario(self, number: int) -> "Dispatch":
+        if not 1 <= number <= self.scenarios:
+            raise InputError(f"There is no scenario {number}: the study has 1 to {self.scenarios}.")
+        return Dispatch(
+            replace(self.model, loading=self.model.loading.pick(np.array([number - 1])))
+        )
+
+    def search(
+        self,
+        recipe: Recipe,
+        budget: int,
+        rng: np.random.Generator,
+        start: Floats | None,
+        coding: str,
+    ) -> Search:
+        kind = PlainSearch if coding == "plain" else SpanSearch
+        return kind(self, self.model, recipe, budget, rng, start)

@@ -1,0 +1,139 @@
+"""What a result says, in words and tables. The terminal and the HTML report both show this."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+from distopt.core.errors import listed
+from distopt.runs.result import Result
+from distopt.runs.tables import Table, comparison_tables, number
+
+Summary = dict[str, Any]
+
+_PLACES = {"pu": 5, "moves": 0}
+
+
+class Account(NamedTuple):
+    headline: str
+    good: bool
+    facts: list[tuple[str, str]]
+    tables: list[Table]
+    notes: list[str]
+
+
+def account(result: Result) -> Account:
+    summary = result.summary
+    if summary["problem"] == "comparison":
+        return _comparison(result)
+    name = summary["study"] + (f", scenario {summary['scenario']}" if summary["scenario"] else "")
+    facts, tables = _KINDS[summary["problem"]](result)
+    flows = f", {summary['power_flows']:,} power flows" if summary["power_flows"] else ""
+    effort = f"{summary['evaluations']:,} evaluations{flows}, {summary['seconds']:.2f} s"
+    facts.append(("Method", f"{summary['algorithm']}, seed {summary['seed']}: {effort}"))
+    notes = list(summary.get("notes", []))
+    if summary["status"] != "finished":
+        notes.append(f"Stopped early ({summary['status']}); this is the best result so far.")
+    if diverged := summary.get("diverged_periods"):
+        notes.append(f"The power flow has no solution in period {spans(diverged)}.")
+    limits = [
+        _limit_table("Broken limits", summary.get("broken_limits", [])),
+        _limit_table(
+            "Limits that even continuous steps cannot meet", summary.get("unmet_limits", [])
+        ),
+    ]
+    verdict = "feasible" if result.feasible else "NOT feasible"
+    shown = [table for table in limits + tables if table.rows]
+    return Account(f"{name}: {verdict}", result.feasible, facts, shown, notes)
+
+
+def spans(numbers: Sequence[int]) -> str:
+    """1, 2, 3, 7 as "1-3, 7"."""
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(numbers), lambda at: at[1] - at[0])]
+    return listed(f"{run[0]}-{run[-1]}" if len(run) > 1 else run[0] for run in runs)
+
+
+def change(before: float | None, after: float | None, unit: str) -> str:
+    text = f"{number(after, '.6g')} {unit}".rstrip()
+    if before is None or after is None or before == 0:
+        return text
+    share = f"{abs(after / before - 1):.2%} {'less' if after <= before else 'more'}"
+    return f"{text}, {share} than the {before:.6g}"
+
+
+def _limit_table(title: str, entries: list[Summary]) -> Table:
+    rows = []
+    for entry in entries:
+        places, unit = _PLACES.get(entry["unit"], 2), entry["unit"]
+        value, limit, margin = (
+            f"{round(entry[key], places) + 0.0:.{places}f}" for key in ("value", "limit", "margin")
+        )
+        periods = (
+            "all"
+            if entry["kind"] == "moves in all"
+            else spans(entry.get("periods", [entry["period"]]))
+        )
+        rows.append([entry["kind"], entry["element"], periods, value, limit, f"{margin} {unit}"])
+    return Table(title, ["limit on", "at", "period", "value", "limit", "margin"], rows)
+
+
+def _dispatch(result: Result) -> tuple[list[tuple[str, str]], list[Table]]:
+    summary = result.summary
+    return list(_dispatch_facts(summary)), [
+        Table(
+            "Moves",
+            ["device", "moves", "allowed"],
+            [[m["device"], str(m["moves"]), number(m["allowed"], ".0f")] for m in summary["moves"]],
+        ),
+        _limit_table("Nearest limits", summary["nearest_limits"] if result.feasible else []),
+    ]
+
+
+def _dispatch_facts(summary: Summary) -> Iterator[tuple[str, str]]:
+    losses, base = summary["losses_mwh"], summary["base_losses_mwh"]
+    yield (
+        "Losses",
+        change(base, losses, "MWh") + (" at the network's own settings" if base and losses else ""),
+    )
+    if summary["objective"] != losses:
+        yield "Objective", number(summary["objective"])
+        yield "Voltage deviation", f"{number(summary['voltage_deviation'], '.5g')} pu h"
+    if summary["move_cost"]:
+        yield "Cost of moves", number(summary["move_cost"], ".5g")
+    if "goal_mwh" in summary:
+        yield "Goal", f"{summary['goal_mwh']:g} MWh, {'met' if summary['goal_met'] else 'not met'}"
+    relaxed, objective = summary.get("relaxation_objective"), summary["objective"]
+    if relaxed and objective is not None and summary["feasible"]:
+        side = "above" if objective >= relaxed * (1 - 1e-6) else "below"
+        gap = f"{abs(objective / relaxed - 1):.3%} {side} the local relaxation, {relaxed:.7g}"
+        yield "Gap", f"{gap} (a yardstick, not a proven bound)"
+
+
+def _comparison(result: Result) -> Account:
+    summary = result.summary
+    names = ["statistics", "ranks", *(["tests"] if len(summary["algorithms"]) > 1 else [])]
+    tables = comparison_tables({name: result.table(name).to_pydict() for name in names}, summary)
+    failed = [run for run in result.table("runs").to_pylist() if run["error"]]
+    notes = [f"{run['folder']} failed: {run['error']}" for run in failed[:10]]
+    headline = (
+        f"{summary['study']}: {summary['feasible_runs']:,} of {summary['runs']:,} runs feasible"
+    )
+    facts = [
+        (
+            "Effort",
+            f"{summary['evaluations']:,} evaluations, {summary['seconds']:.1f} s over all runs",
+        )
+    ]
+    if len(summary["algorithms"]) > 1:
+        ranks = result.table("ranks").to_pylist()
+        lowest = min(row["friedman_rank"] for row in ranks)
+        facts.insert(
+            0, ("Best rank", listed(r["algorithm"] for r in ranks if r["friedman_rank"] == lowest))
+        )
+    if failed:
+        headline += f", {len(failed):,} failed"
+    return Account(headline, result.feasible and not failed, facts, tables, notes)
+
+
+_KINDS: dict[str, Callable[[Result], tuple[list[tuple[str, str]], list[Table]]]] = {
+    "dispatch": _dispatch
+}

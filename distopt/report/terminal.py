@@ -1,0 +1,39 @@
+"""An account of a result as plain text."""
+
+import re
+from collections.abc import Iterator
+
+from distopt.report.summary import Account
+from distopt.runs.tables import Table
+
+
+def account_lines(account: Account) -> Iterator[str]:
+    width = max((len(name) for name, _ in account.facts), default=0)
+    for name, value in account.facts:
+        yield f"  {name:<{width}}  {printable(value)}"
+    for table in account.tables:
+        yield ""
+        yield from table_lines(table)
+    for note in account.notes:
+        yield ""
+        yield printable(note)
+
+
+def table_lines(table: Table) -> Iterator[str]:
+    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    columns = list(zip(*rows, strict=True))
+    widths = [max(map(len, column)) for column in columns]
+    aligns = [
+        ">" if all(re.match(r"-?\d|-$", c) for c in column[1:]) else "<" for column in columns
+    ]
+    yield printable(table.title)
+    for row in rows:
+        cells = (
+            f"{cell:{align}{width}}" for cell, align, width in zip(row, aligns, widths, strict=True)
+        )
+        yield ("  " + "  ".join(cells)).rstrip()
+
+
+def printable(text: str) -> str:
+    """Without control characters, which a name in a user's file could send to the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)

@@ -1,0 +1,1 @@
+"""Running a search: the loop, run folders, checkpoints, and comparisons of many runs."""

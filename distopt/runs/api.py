@@ -1,0 +1,181 @@
+"""The public functions. docs/python-api.md describes their arguments."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from distopt.core.errors import InputError, suggest
+from distopt.runs.control import Execution, Progress
+from distopt.runs.folder import REQUEST, read_json
+from distopt.runs.methods import name_of
+from distopt.runs.request import Request, whole_number
+from distopt.runs.result import Result
+from distopt.runs.single import resume_run, start_run
+from distopt.study.load import STUDY_FILE, Study, load_study
+
+StrPath = str | os.PathLike[str]
+Watch = Callable[[Progress], None] | None
+
+
+def run(
+    study: StrPath,
+    *,
+    algorithm: str | type | None = None,
+    evaluations: int | None = None,
+    seed: int = 1,
+    out: StrPath | None = None,
+    options: Mapping[str, Any] | None = None,
+    scenario: int | None = None,
+    coding: str = "spans",
+    start: str = "random",
+    gap: bool = False,
+    islands: int = 1,
+    migration_interval: int = 50,
+    time_limit: float | None = None,
+    backend: str = "local",
+    address: str | None = None,
+    workers: int | None = None,
+    checkpoint_seconds: float = 10.0,
+    watch: Watch = None,
+) -> Result:
+    """Solves a study, given by its path or by the name of a bundled one, into the folder `out`."""
+    execution = Execution(backend, address, workers, checkpoint_seconds, watch)
+    loaded = load_study(study)
+    request = _request(
+        loaded, algorithm, evaluations, seed=seed, options=dict(options or {}), scenario=scenario,
+        coding=coding, start=start, gap=gap, islands=islands, migration_interval=migration_interval,
+        time_limit=time_limit,
+    )  # fmt: skip
+    return start_run(loaded, request, out, execution)
+
+
+def compare(
+    study: StrPath,
+    *,
+    algorithms: Sequence[str | type] | str,
+    runs: int,
+    scenarios: Iterable[int] | str | None = None,
+    goal: float | None = None,
+    evaluations: int | None = None,
+    out: StrPath | None = None,
+    options: Mapping[str, Any] | None = None,
+    **as_for_run: Any,
+) -> Result:
+    """Runs every algorithm `runs` times, with seeds that count up from `seed`.
+
+    An algorithm may carry options of its own, as in "mqde:reset=false". `options` go to all.
+    """
+    from distopt.runs.comparison import Design, start_comparison
+
+    execution, rest = _split(as_for_run)
+    loaded = load_study(study)
+    names = algorithms.split(",") if isinstance(algorithms, str) else algorithms
+    labels = [name_of(algorithm).strip() for algorithm in names]
+    if len(set(labels)) < len(labels):
+        raise InputError("An algorithm is named twice. Name each once.")
+    own = {label: dict(options or {}) | parse_options(label.split(":")[1:]) for label in labels}
+    design = Design(own, runs, _scenarios(scenarios, loaded), goal)
+    return start_comparison(
+        loaded, _request(loaded, None, evaluations, **rest), design, out, execution
+    )
+
+
+def resume(
+    folder: StrPath,
+    *,
+    evaluations: int | None = None,
+    time_limit: float | None = None,
+    runs: int | None = None,
+    backend: str = "local",
+    address: str | None = None,
+    workers: int | None = None,
+    checkpoint_seconds: float = 10.0,
+    watch: Watch = None,
+) -> Result:
+    """Goes on with a run or a comparison. The three budgets are new totals, not additions."""
+    execution, folder = (
+        Execution(backend, address, workers, checkpoint_seconds, watch),
+        Path(folder),
+    )
+    saved = read_json(folder, REQUEST)
+    try:
+        request = Request(**saved["run"])
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{folder / REQUEST} is damaged: {error!r}.") from None
+    study = saved_study(folder)
+    request = replace(
+        request,
+        evaluations=_raised("evaluations", evaluations, request.evaluations),
+        time_limit=request.time_limit if time_limit is None else time_limit,
+    )
+    if "comparison" not in saved:
+        if runs is not None:
+            raise InputError(f"{folder} holds a single run; --runs is for comparisons.")
+        return resume_run(study, request, folder, execution)
+    from distopt.runs.comparison import Design, resume_comparison
+
+    design = Design(**saved["comparison"])
+    design = replace(design, runs=_raised("runs", runs, design.runs))
+    return resume_comparison(study, request, design, folder, execution)
+
+
+def saved_study(folder: Path) -> Study:
+    """The study that a folder keeps. The runs of a comparison share the comparison's."""
+    name, above = read_json(folder, REQUEST)["study"], folder.resolve().parent.parent
+    for place in (folder, above):
+        if (place / STUDY_FILE).is_file() and (place / REQUEST).is_file():
+            return replace(load_study(place / STUDY_FILE), name=name)
+    raise InputError(f"{folder} has lost its {STUDY_FILE}.")
+
+
+def parse_options(pairs: Iterable[str]) -> dict[str, str]:
+    options = {}
+    for pair in pairs:
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise InputError(f"Write an option as NAME=VALUE, not '{pair}'.")
+        options[name.strip().replace("-", "_")] = value
+    return options
+
+
+def _raised(name: str, new: int | None, old: int) -> int:
+    return old if new is None else whole_number(f"{name}, the new total,", new, old)
+
+
+def _request(
+    study: Study, algorithm: str | type | None, evaluations: int | None, **more: Any
+) -> Request:
+    problem = study.problem
+    name = problem.default_algorithm if algorithm is None else name_of(algorithm)
+    return Request(
+        name, problem.default_evaluations if evaluations is None else evaluations, **more
+    )
+
+
+def _split(arguments: dict[str, Any]) -> tuple[Execution, dict[str, Any]]:
+    """The arguments of `run` that say where it runs, and the others."""
+    where = {field.name for field in fields(Execution)}
+    known = (where | {field.name for field in fields(Request)}) - {"algorithm"}
+    for name in arguments.keys() - known:
+        raise TypeError(f"unexpected argument '{name}'. {suggest(name, sorted(known))}")
+    execution = Execution(**{name: value for name, value in arguments.items() if name in where})
+    return execution, {name: value for name, value in arguments.items() if name not in where}
+
+
+def _scenarios(given: Iterable[int] | str | None, study: Study) -> list[int] | None:
+    if not isinstance(given, str):
+        return None if given is None else [whole_number("a scenario", n, 1) for n in given]
+    if given == "all":
+        return list(range(1, max(study.problem.scenarios, 1) + 1))
+    numbers: list[int] = []
+    for part in given.split(","):
+        first, _, last = (end.strip() for end in part.partition("-"))
+        if not (
+            first.isdecimal() and (last or first).isdecimal() and int(first) <= int(last or first)
+        ):
+            raise InputError(f"Write scenarios as in 50-56,75 or all, not '{given}'.")
+        study.problem.scenario(int(last or first))
+        numbers += range(int(first), int(last or first) + 1)
+    return numbers

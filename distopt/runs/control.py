@@ -1,0 +1,64 @@
+"""How a run is watched and stopped. Nothing here changes its result."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from distopt.core.errors import InputError
+from distopt.core.pool import Pool
+from distopt.pool import check_backend, open_pool
+
+
+class Progress(NamedTuple):
+    share: float | None  # of the work that is done, where that is known
+    text: str
+
+
+class Interrupted(KeyboardInterrupt):
+    """A run was stopped by Ctrl-C or SIGTERM. What it had done is saved in `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(f"Interrupted. Go on with distopt.resume({str(folder)!r})")
+        self.folder = folder
+
+
+@dataclass(frozen=True)
+class Execution:
+    backend: str = "local"
+    address: str | None = None
+    workers: int | None = None
+    checkpoint_seconds: float = 10.0
+    watch: Callable[[Progress], None] | None = None
+
+    def __post_init__(self) -> None:
+        check_backend(self.backend, self.address, self.workers)
+        if not self.checkpoint_seconds >= 0:
+            raise InputError("checkpoint_seconds must not be negative.")
+
+    def pool(self) -> Pool:
+        return open_pool(self.backend, self.address, self.workers)
+
+
+@contextmanager
+def stop_requests(folder: Path) -> Iterator[threading.Event]:
+    """The first Ctrl-C or SIGTERM sets the event. A second one stops at once."""
+    requested = threading.Event()
+
+    def handle(*_: object) -> None:
+        if requested.is_set():
+            raise Interrupted(folder)
+        requested.set()
+
+    if threading.current_thread() is not threading.main_thread():
+        yield requested
+        return
+    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield requested
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

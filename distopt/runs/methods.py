@@ -1,0 +1,70 @@
+"""The methods by name: population algorithms, which suit any problem, and solvers, which do not."""
+
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
+
+from distopt.core.errors import InputError, listed, suggest
+
+ENTRY_POINT_GROUP = "distopt.algorithms"
+
+
+class Method(NamedTuple):
+    headline: str
+    algorithm: str | None = None  # where its class is
+    solvers: dict[str, str] = {}  # where its search is, by kind of problem
+
+
+_BUILT_IN = {
+    "mvmo": Method("Swarm mean-variance mapping optimisation", "distopt.algorithms.mvmo:MVMO")
+}
+
+# Classes that a program has passed in place of a name.
+_given: dict[str, type] = {}
+
+
+def available() -> dict[str, Method]:
+    from importlib.metadata import entry_points
+
+    plugged = {
+        point.name: Method(f"From {point.value}", point.value)
+        for point in entry_points(group=ENTRY_POINT_GROUP)
+    }
+    return _BUILT_IN | {name: method for name, method in plugged.items() if name not in _BUILT_IN}
+
+
+def name_of(algorithm: str | type) -> str:
+    """The name under which a run records its method. A class stays known by it in this process."""
+    if isinstance(algorithm, str):
+        return algorithm
+    if not isinstance(algorithm, type):
+        raise InputError(
+            "algorithm must be a name, or a subclass of distopt.Algorithm (no instance)."
+        )
+    name = algorithm.__name__ + "_" * (algorithm.__name__ in _BUILT_IN)
+    _given[name] = algorithm
+    return name
+
+
+def find_method(name: str, kind: str) -> Any:
+    """The algorithm's class, or the solver's search for this kind of problem."""
+    from distopt.core.algorithm import Algorithm
+
+    found: Any = _given.get(name)
+    if found is None:
+        methods = _BUILT_IN if name in _BUILT_IN else available()
+        if name not in methods:
+            raise InputError(f"There is no algorithm '{name}'. {suggest(name, methods)}")
+        method = methods[name]
+        if kind in method.solvers:
+            return resolve_name(method.solvers[kind])
+        if method.algorithm is None:
+            raise InputError(
+                f"{name} solves {listed(method.solvers)} studies, and this is a {kind} study."
+            )
+        try:
+            found = resolve_name(method.algorithm)
+        except (ImportError, AttributeError) as error:
+            raise InputError(f"The algorithm '{name}' cannot be loaded: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, Algorithm)):
+        raise InputError(f"The algorithm '{name}' must be a subclass of distopt.Algorithm.")
+    return found

@@ -1,0 +1,50 @@
+"""A run folder or a comparison's folder, opened for reading."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distopt.core.arrays import Floats
+from distopt.core.errors import InputError, suggest
+from distopt.runs.files import read_table
+from distopt.runs.folder import SUMMARY, read_json
+
+
+class Result:
+    """What a run or a comparison left in `folder`. docs/run-folder.md lists the files."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        self.summary: dict[str, Any] = read_json(self.folder, SUMMARY)
+
+    def __repr__(self) -> str:
+        return f"Result({str(self.folder)!r}, feasible={self.feasible}, objective={self.objective})"
+
+    @property
+    def feasible(self) -> bool:
+        return bool(self.summary["feasible"])
+
+    @property
+    def objective(self) -> float:
+        """Infinite if no candidate could be evaluated."""
+        value = self.summary["objective"]
+        return np.inf if value is None else float(value)
+
+    @property
+    def x(self) -> Floats:
+        """The best candidate."""
+        return np.array(self.table("archive")["candidate"][0].as_py())
+
+    def table(self, name: str) -> pa.Table:
+        """One of the folder's Arrow tables, such as "schedule", "trace" or "archive"."""
+        path = self.folder / f"{name}.arrow"
+        if not path.is_file():
+            names = sorted(other.stem for other in self.folder.glob("*.arrow"))
+            raise InputError(f"{self.folder} has no table '{name}'. {suggest(name, names)}")
+        try:
+            return read_table(path.read_bytes())
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{path} is damaged: {error}") from None

@@ -1,0 +1,69 @@
+"""One run from its study to its folder."""
+
+import os
+import time
+from pathlib import Path
+
+from distopt.core.pool import Pool
+from distopt.runs.control import Execution, Interrupted, Progress, stop_requests
+from distopt.runs.folder import CHECKPOINT, choose_folder, locked, new_folder, write_files
+from distopt.runs.job import INTERRUPTED, Job, problem_for, request_file
+from distopt.runs.request import Request
+from distopt.runs.result import Result
+from distopt.study.load import Study
+
+
+def start_run(
+    study: Study, request: Request, out: str | os.PathLike[str] | None, execution: Execution
+) -> Result:
+    stem = f"{study.name}-{request.algorithm}"
+    choose_folder(out, stem)
+    job = Job(problem_for(study.problem, request), request)
+    with execution.pool() as pool:
+        folder = choose_folder(out, stem)
+        with new_folder(folder, study.files | request_file(study.name, request)):
+            return _carry_out(job, study.name, folder, pool, execution)
+
+
+def resume_run(study: Study, request: Request, folder: Path, execution: Execution) -> Result:
+    with locked(folder):
+        saved = (folder / CHECKPOINT).read_bytes() if (folder / CHECKPOINT).is_file() else None
+        job = Job.restored(problem_for(study.problem, request), request, saved)
+        with execution.pool() as pool:
+            write_files(folder, request_file(study.name, request))
+            return _carry_out(job, study.name, folder, pool, execution)
+
+
+def _carry_out(job: Job, study: str, folder: Path, pool: Pool, execution: Execution) -> Result:
+    due = time.monotonic() + execution.checkpoint_seconds
+
+    def after_step(job: Job) -> bool:
+        nonlocal due
+        if execution.watch:
+            execution.watch(_progress(job))
+        if (began := time.monotonic()) >= due and not job.search.finished:
+            write_files(folder, job.checkpoint())
+            # However large the state, saving it takes no more than a tenth of the time.
+            due = time.monotonic() + max(
+                execution.checkpoint_seconds, 9 * (time.monotonic() - began)
+            )
+        return stop.is_set()
+
+    with stop_requests(folder) as stop:
+        status = job.advance(pool, after_step)
+        write_files(folder, job.files(study, status))
+    if status == INTERRUPTED:
+        raise Interrupted(folder)
+    return Result(folder)
+
+
+def _progress(job: Job) -> Progress:
+    search, trace = job.search, job.trace
+    best = f"best {trace['objective'][-1]:.7g}"
+    if trace["violation"][-1] > 0:
+        best += f", infeasible by {trace['violation'][-1]:.2g}"
+    if stage := trace.get("stage", [None])[-1]:
+        return Progress(None, f"{stage}: {best}")
+    return Progress(
+        search.evaluations / search.budget, f"{search.evaluations:,} evaluations: {best}"
+    )

@@ -1,0 +1,1 @@
+"""Study files and profiles: read, validated and turned into a problem."""

@@ -1,0 +1,47 @@
+"""The files that a study names. Each is read once, and kept for the run folder."""
+
+import os
+from pathlib import Path
+
+from distopt.core.errors import InputError, suggest
+from distopt.core.text import read_bytes
+
+DATA_VARIABLE = "DISTOPT_DATA"
+
+
+class Inputs:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.files: dict[str, bytes] = {}  # by their path in a run folder
+        self._kept_as: dict[Path, str] = {}
+
+    def find(self, name: str) -> Path:
+        """A file beside the study, or else in a folder that the data variable lists."""
+        more = filter(None, os.environ.get(DATA_VARIABLE, "").split(os.pathsep))
+        for folder in (self.folder, *map(Path, more)):
+            for spelling in (name, name.replace("\\", "/")):
+                if os.path.isfile(path := folder / os.path.expanduser(spelling)):
+                    return path
+        path = self.folder / name
+        siblings = (
+            sorted(p.name for p in path.parent.glob(f"*{path.suffix}"))
+            if path.suffix.isascii() and path.suffix[1:].isalnum() and os.path.isdir(path.parent)
+            else []
+        )
+        hint = suggest(path.name, siblings) + " " if siblings else ""
+        raise InputError(
+            f"there is no file {path}. {hint}A path is relative to the study file, or to a folder "
+            f"named in the environment variable {DATA_VARIABLE}."
+        )
+
+    def read(self, path: Path) -> tuple[bytes, str]:
+        """The file's content, and the path by which the resolved study names it."""
+        if path not in self._kept_as:
+            self._kept_as[path] = self.keep(path.name, read_bytes(path))
+        return self.files[self._kept_as[path]], self._kept_as[path]
+
+    def keep(self, name: str, content: bytes) -> str:
+        while f"inputs/{name}" in self.files:
+            name = f"_{name}"
+        self.files[f"inputs/{name}"] = content
+        return f"inputs/{name}"

@@ -1,0 +1,223 @@
+"""The keys of a study file, and their validation. docs/study-file.md describes each."""
+
+from types import UnionType
+from typing import Annotated, Any, Literal, Self, TypeVar, Union, get_args, get_origin
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from distopt.core.errors import suggest
+from distopt.study.faults import Faults
+
+FORMAT_VERSION = 1
+MOST_POSITIONS = 1000
+
+
+def _ascending(pair: list[float]) -> list[float]:
+    if len(pair) != 2 or pair[0] > pair[1]:
+        raise ValueError("give two numbers, the lower first, as in [0.95, 1.05]")
+    return pair
+
+
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=0)]
+Range = Annotated[list[float], AfterValidator(_ascending)]
+PositiveRange = Annotated[list[Positive], AfterValidator(_ascending)]
+BusList = Annotated[list[int], Field(min_length=1)]
+Members = list[int | str] | Literal["rest"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, defer_build=True)
+
+
+class Objective(Section):
+    losses: NotNegative = 0.0
+    voltage_deviation: NotNegative = 0.0
+
+    @model_validator(mode="after")
+    def _weighs_something(self) -> Self:
+        if not any(self.model_dump().values()):
+            raise ValueError("give at least one weight above zero")
+        return self
+
+
+class Limits(Section):
+    voltage: PositiveRange | None = None
+    generator_q: bool = True
+    branch_flow: bool = True
+
+
+class Voltages(Section):
+    fixed: list[int] | Literal["all"] = []
+
+
+class Profile(Section):
+    file: str
+    sheet: str | None = None
+    decimal: Literal[".", ","] | None = None
+    period_hours: Positive | None = None
+    generation: Literal["fixed", "follow-load"] = "fixed"
+    loads: dict[str, Members] = {}
+    load_mw: dict[str, Members] = {}
+    load_mvar: dict[str, Members] = {}
+    generators: dict[str, Members] = {}
+    generator_mw: dict[str, Members] = {}
+    renewables: dict[str, Members] = {}
+    renewable_mw: dict[str, Members] = {}
+    renewable_mvar: dict[str, Members] = {}
+
+
+class Switching(Section):
+    max_moves_per_period: Count | None = None
+    max_moves: Count | None = None
+    initial: Count | list[Count] | None = None
+    cost_per_move: NotNegative = 0.0
+    tied: bool = False
+
+
+class Taps(Switching):
+    branches: Annotated[list[str], Field(min_length=1)]
+    ratio: PositiveRange
+    positions: Annotated[int, Field(ge=2, le=MOST_POSITIONS)]
+
+
+class Shunts(Switching):
+    buses: BusList
+    steps: Annotated[int, Field(ge=1, le=MOST_POSITIONS)] | None = None
+    step_mvar: float | None = None
+    mvar: Range | None = None
+    replaces_fixed: bool = False
+
+    @model_validator(mode="after")
+    def _stepped_or_continuous(self) -> Self:
+        if (self.steps is None) == (self.mvar is None):
+            raise ValueError("give either steps, or mvar = [low, high] for a continuous shunt")
+        if self.step_mvar == 0:
+            raise ValueError("step_mvar must not be zero")
+        stepped_only = self.model_fields_set & {"step_mvar", *Switching.model_fields}
+        if self.mvar is not None and stepped_only:
+            raise ValueError(
+                f"a continuous shunt has no steps or moves: remove {min(stepped_only)}"
+            )
+        return self
+
+
+class Sources(Section):
+    buses: BusList
+    mvar: Range
+
+
+class Connection(Section):
+    bus: int
+    mvar: float | str
+    scale: float = 1.0
+    tolerance_mvar: NotNegative
+
+
+class Fitness(Section):
+    form: Literal["feasibility-first", "goal"] = "feasibility-first"
+    goal_mwh: Positive | None = None
+
+    @model_validator(mode="after")
+    def _goal_goes_with_its_form(self) -> Self:
+        if (self.form == "goal") != (self.goal_mwh is not None):
+            raise ValueError('form = "goal" and goal_mwh go together: give both or neither')
+        return self
+
+
+class StudyFile(Section):
+    format_version: Annotated[int, Field(ge=1)] = FORMAT_VERSION
+    problem: str = "dispatch"
+
+
+class GridStudy(StudyFile):
+    """What all studies on a network share."""
+
+    network: str
+    outages: list[str] = []
+    limits: Limits = Limits.model_construct()
+    voltages: Voltages = Voltages.model_construct()
+    profile: Profile | None = None
+    connection: Connection | None = None
+    taps: list[Taps] = []
+    shunts: list[Shunts] = []
+    sources: list[Sources] = []
+
+
+class DispatchStudy(GridStudy):
+    objective: Literal["losses", "voltage_deviation"] | Objective = "losses"
+    fitness: Fitness = Fitness.model_construct()
+
+
+Model = TypeVar("Model", bound=Section)
+
+
+def validated(model: type[Model], data: dict[str, Any], faults: Faults) -> Model:
+    """The study. Unknown keys are noted and passed over; other faults are raised at once."""
+    known = _known_keys(model, data, "", faults)
+    try:
+        return model.model_validate(known)
+    except ValidationError as error:
+        reasons: dict[str, list[str]] = {}
+        for detail in error.errors():
+            key = _key(detail["loc"], known, detail["type"] == "missing")
+            reasons.setdefault(key, []).append(_reason(detail))
+        for key, wordings in reasons.items():
+            # Of a value that may take several forms, the form that it came nearest to says most.
+            if not any(other.startswith((f"{key}.", f"{key}[")) for other in reasons):
+                faults.add(key, "; or ".join(dict.fromkeys(wordings)) + ".")
+        faults.raise_any()
+        raise
+
+
+def _known_keys(model: type[Section], value: Any, path: str, faults: Faults) -> Any:
+    if isinstance(value, list):
+        return [_known_keys(model, item, f"{path}[{n}]", faults) for n, item in enumerate(value, 1)]
+    if not isinstance(value, dict):
+        return value
+    known = {}
+    for key, item in value.items():
+        where = f"{path}.{key}".lstrip(".")
+        if key not in model.model_fields:
+            faults.add(where, f"unknown key. {suggest(key, model.model_fields)}")
+        elif section := _section_in(model.model_fields[key].annotation):
+            known[key] = _known_keys(section, item, where, faults)
+        else:
+            known[key] = item
+    return known
+
+
+def _section_in(annotation: Any) -> type[Section] | None:
+    if get_origin(annotation) in (list, Union, UnionType):
+        return next(filter(None, map(_section_in, get_args(annotation))), None)
+    return annotation if isinstance(annotation, type) and issubclass(annotation, Section) else None
+
+
+def _key(location: tuple[int | str, ...], data: Any, missing: bool) -> str:
+    """The key as the user wrote it, without pydantic's names for the branches of a union."""
+    key = ""
+    for part in location:
+        if isinstance(data, list) and isinstance(part, int):
+            key, data = f"{key}[{part + 1}]", data[part]
+        elif isinstance(data, dict) and part in data:
+            key, data = f"{key}.{part}", data[part]
+    return (f"{key}.{location[-1]}" if missing else key).lstrip(".") or "the study"
+
+
+def _reason(detail: Any) -> str:
+    if detail["type"] == "missing":
+        return "this key is missing; add it"
+    if detail["type"] == "value_error":
+        return str(detail["ctx"]["error"])
+    wanted = "should be a table" if detail["type"] == "model_type" else detail["msg"]
+    if detail["type"] == "list_type" and isinstance(detail["input"], dict):
+        return f"should be a list of tables: write [[{detail['loc'][-1]}]] with double brackets"
+    wanted = (
+        wanted.replace("Input ", "").replace("valid ", "").replace("a integer", "a whole number")
+    )
+    return (
+        f"{wanted}, not {str(detail['input'])[:40]!r}"
+        if detail["type"] != "too_short"
+        else "must not be empty"
+    )

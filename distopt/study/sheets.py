@@ -1,0 +1,205 @@
+"""Finds the table in a file, whatever saved it: text, Excel, Parquet, Arrow or a case file."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from distopt.core.errors import InputError, suggest
+from distopt.core.text import check_unpacked_size, decode
+from distopt.grid.matlab.script import read_fields
+
+MOST_PERIODS = 40_000
+_MOST_COLUMNS = 20_000
+_MOST_CELLS = 20_000_000
+_HEADER_WITHIN = 50
+_DELIMITERS = ",;\t| "
+
+Row = tuple[int, list[Any]]  # the number that an editor shows, and the cells
+
+
+def fold(name: object) -> str:
+    """A column's name without what people vary: case, spaces, underscores and hyphens."""
+    plain = unicodedata.normalize("NFKC", "" if name is None else str(name)).casefold()
+    return re.sub(r"[\s_\-\u200b\ufeff]+", "", plain).strip("'\"")
+
+
+@dataclass
+class Sheet:
+    source: str
+    header: list[str]
+    rows: list[Row]
+    delimiter: str = ""
+
+    def index(self, name: str) -> int:
+        exact = [at for at, title in enumerate(self.header) if title.strip() == name]
+        found = exact or _matches(self.header, name)
+        if not found:
+            titles = filter(None, map(str.strip, self.header))
+            raise InputError(f"{self.source} has no column '{name}'. {suggest(name, titles)}")
+        if len(found) > 1:
+            raise InputError(f"{self.source} has {len(found)} columns named '{name}'. Keep one.")
+        return found[0]
+
+    def cells(self, index: int) -> Iterator[tuple[int, Any]]:
+        for number, row in self.rows:
+            yield number, row[index] if index < len(row) else None
+
+    def fault(self, row: int, index: int, reason: str) -> InputError:
+        return InputError(
+            f"{self.source}, row {row}, column '{self.header[index].strip()}': {reason}"
+        )
+
+
+def _matches(header: Iterable[object], name: str) -> list[int]:
+    return [at for at, title in enumerate(header) if fold(title) == fold(name)]
+
+
+def is_blank(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def read_sheet(content: bytes, source: str, columns: Collection[str], tab: str | None) -> Sheet:
+    """The table under the first row that names the most of `columns`."""
+    if content.startswith(b"PK"):
+        readings = _workbook(content, source, tab)
+    elif content.startswith((b"PAR1", b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
+        readings = [("", _columnar(content, source))]
+    elif content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{source}: an old or protected Excel file. Save it as .xlsx or CSV.")
+    elif source.endswith(".m"):
+        readings = [("", _case_matrices(decode(content, source), source, columns))]
+    else:
+        readings = _delimited(decode(content, source))
+    wanted = {fold(name) for name in columns}
+    try:
+        found = [(label, *_header(rows, wanted), rows) for label, rows in readings]
+        label, _, header, top, rest = max(found, key=lambda reading: reading[1])
+        delimiter = label if label in _DELIMITERS else ""
+        if not delimiter and sum(reading[1][0] == len(wanted) for reading in found) > 1:
+            raise InputError(
+                f'{source}: several sheets have these columns. Set sheet = "{label[2:]}".'
+            )
+        sheet = Sheet(source, ["" if cell is None else str(cell) for cell in header], [], delimiter)
+        _take_rows(sheet, top, rest)
+    except csv.Error as error:
+        raise InputError(f"{source}: not readable as a table: {error}.") from None
+    return sheet
+
+
+def _header(rows: Iterator[Row], wanted: set[str]) -> tuple[tuple[int, int], list[Any], list[Row]]:
+    """How well the best of the first rows fits, that row, and the rows read beyond it."""
+    top = list(islice(rows, _HEADER_WITHIN))
+    ranks = [(len(wanted & set(map(fold, cells))), 0) for _, cells in top]
+    if not any(matched for matched, _ in ranks):
+        ranks = [(0, sum(not is_blank(cell) for cell in cells)) for _, cells in top]
+    if not top:
+        return (0, 0), [], []
+    # A title may be the same word as a column: of rows that fit alike, the header is the widest.
+    widths = [sum(not is_blank(cell) for cell in cells) for _, cells in top]
+    at = max(range(len(top)), key=lambda row: (ranks[row], widths[row]))
+    return (ranks[at][0], widths[at]), top[at][1], top[at + 1 :]
+
+
+def _take_rows(sheet: Sheet, *parts: Iterable[Row]) -> None:
+    width = len(sheet.header)
+    for part in parts:
+        for number, cells in part:
+            if all(map(is_blank, cells)) or str(cells[0]).lstrip().startswith("# "):
+                continue
+            if sheet.delimiter and not all(map(is_blank, cells[width:])):
+                raise InputError(
+                    f"{sheet.source}, row {number}: {len(cells)} cells under a header of {width}. "
+                    "If the numbers have decimal commas, separate the cells with semicolons."
+                )
+            sheet.rows.append((number, cells))
+            if len(sheet.rows) > min(MOST_PERIODS, _MOST_CELLS // max(width, 1)):
+                raise InputError(
+                    f"{sheet.source}: a profile may have {MOST_PERIODS:,} rows and "
+                    f"{_MOST_CELLS:,} cells at most."
+                )
+    if not sheet.rows:
+        raise InputError(
+            f"{sheet.source} has no rows of data. It needs a header and a row per period."
+        )
+
+
+def _delimited(text: str) -> list[tuple[str, Iterator[Row]]]:
+    def rows(delimiter: str) -> Iterator[Row]:
+        lines = (line.strip() if delimiter == " " else line for line in text.split("\n"))
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        return ((reader.line_num, cells) for cells in reader)
+
+    top = text[:100_000]
+    used = [delimiter for delimiter in _DELIMITERS if delimiter in top]
+    # With one column there is no delimiter to find, and a comma is a decimal comma.
+    return [(delimiter, rows(delimiter)) for delimiter in dict.fromkeys([";", *used])]
+
+
+def _workbook(content: bytes, source: str, tab: str | None) -> list[tuple[str, Iterator[Row]]]:
+    import openpyxl
+
+    def rows(sheet: Any) -> Iterator[Row]:
+        sheet.reset_dimensions()  # some programs write wrong ones
+        try:
+            for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+                yield number, list(cells[:_MOST_COLUMNS])
+        except Exception as error:
+            raise InputError(f"{source}: the sheet '{sheet.title}' is damaged: {error}") from None
+
+    check_unpacked_size(content, source)
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(
+            f"{source}: not an Excel workbook ({error}). Save it as .xlsx or CSV."
+        ) from None
+    sheets = [sheet for sheet in book.worksheets if tab is None or fold(sheet.title) == fold(tab)]
+    if not sheets:
+        raise InputError(f"{source} has no sheet '{tab}'. {suggest(str(tab), book.sheetnames)}")
+    return [(f"::{sheet.title}", rows(sheet)) for sheet in sheets]
+
+
+def _columnar(content: bytes, source: str) -> Iterator[Row]:
+    import pyarrow as pa
+    from pyarrow import feather, parquet
+
+    try:
+        if content.startswith(b"PAR1"):
+            file = parquet.ParquetFile(pa.BufferReader(content))
+            if file.metadata.num_rows > MOST_PERIODS:
+                raise InputError(f"{source}: a profile may have {MOST_PERIODS:,} rows at most.")
+            table = file.read()
+        elif content.startswith(b"\xff"):
+            table = pa.ipc.open_stream(content).read_all()
+        else:
+            table = feather.read_table(pa.BufferReader(content))
+        # Through text, a single-precision 0.52 stays 0.52.
+        columns = [
+            (
+                column.cast(pa.string()).cast(pa.float64())
+                if column.type == pa.float32()
+                else column
+            ).to_pylist()
+            for column in table.slice(0, MOST_PERIODS + 1).columns
+        ]
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{source}: the file is damaged: {error}") from None
+    return enumerate([table.column_names, *map(list, zip(*columns, strict=True))])
+
+
+def _case_matrices(text: str, source: str, columns: Collection[str]) -> Iterator[Row]:
+    """Matrices of a case file as columns: `NAME` if it has one, else `NAME.1`, `NAME.2`, ..."""
+    fields = read_fields(text, {name.partition(".")[0] for name in columns}, source)
+    if len({len(matrix) for matrix in fields.values()}) != 1:
+        raise InputError(f"{source} needs matrices of one length for: {', '.join(columns)}.")
+    table = {
+        name if matrix.shape[1] == 1 else f"{name}.{number}": column.tolist()
+        for name, matrix in sorted(fields.items())
+        for number, column in enumerate(matrix.T, 1)
+    }
+    return enumerate([list(table), *map(list, zip(*table.values(), strict=True))])

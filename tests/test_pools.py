@@ -1,0 +1,78 @@
+import os
+
+import numpy as np
+import pytest
+from support import outcome
+
+import distopt
+from distopt.core.errors import WorkLostError
+from distopt.pool import open_pool
+
+
+@pytest.fixture(scope="module")
+def ray_pool():
+    with open_pool("ray", workers=2) as pool:
+        yield pool
+
+
+@pytest.fixture(params=["local", "ray"])
+def pool(request):
+    if request.param == "ray":
+        yield request.getfixturevalue("ray_pool")
+    else:
+        with open_pool("local", workers=2) as threads:
+            yield threads
+
+
+def test_rows_and_tasks_come_back_in_order(pool):
+    rows = np.arange(101.0)
+    assert np.array_equal(pool.map_rows(np.add, rows, rows), 2 * rows)
+    assert pool.map(lambda n: n * n, range(9)) == [n * n for n in range(9)]
+
+
+def test_an_error_reaches_the_caller_and_the_pool_goes_on(pool):
+    with pytest.raises(ZeroDivisionError):
+        pool.map(lambda n: 1 / n, [0, 1, 2])
+    assert pool.map(lambda n: 1 / n, [1, 2, 4]) == [1, 0.5, 0.25]
+
+
+def test_actors_get_a_function_once_and_keep_it(ray_pool):
+    class Counter:
+        calls = 0
+
+        def __call__(self, rows):
+            self.calls += 1
+            return np.array([[os.getpid(), self.calls]])
+
+    counter = Counter()
+    seen = np.concatenate([ray_pool.map_rows(counter, np.zeros(2)) for _ in range(5)])
+    assert len(set(seen[:, 0]) - {os.getpid()}) == 2
+    assert sorted(seen[:, 1]) == sorted([1, 2, 3, 4, 5] * 2)
+
+
+def test_work_that_always_ends_its_worker_fails_after_bounded_tries(ray_pool):
+    def fatal(number):
+        return os._exit(1) if number == 1 else number
+
+    with pytest.raises(WorkLostError, match="4 times"):
+        ray_pool.map(fatal, range(2))
+    results = dict(ray_pool.map_tasks(fatal, range(4), if_lost=lambda _: "lost"))
+    assert results == {0: 0, 1: "lost", 2: 2, 3: 3}
+
+
+@pytest.mark.parametrize("more", [{}, {"coding": "plain"}, {"islands": 3, "migration_interval": 4}])
+def test_a_seed_gives_the_same_bits_on_every_pool(ray_pool, monkeypatch, more):
+    def run(seed=3, **where):
+        return outcome(
+            distopt.run(
+                "ieee57-day", algorithm="mvmo", evaluations=1500, seed=seed, **more, **where
+            )
+        )
+
+    alone = run(workers=1)
+    assert run(workers=2) == alone
+    assert run(seed=4) != alone
+    # The run gets the module's actors, which hold both cores of the module's Ray.
+    monkeypatch.setattr("distopt.pool.actors.RayPool.close", lambda _: None)
+    monkeypatch.setattr("distopt.runs.control.open_pool", lambda *_: ray_pool)
+    assert run(backend="ray") == alone
