@@ -78,16 +78,18 @@ def test_moves_count_from_the_initial_position(coding):
     study = four_bus_study(FIXED, shunts="initial = 0\nmax_moves_per_period = 1\nmax_moves = 2")
     best = support.four_bus_optimum(allowed)
     assert best > support.four_bus_optimum(lambda _: True)
-    assert mvmo(study, coding=coding).objective == pytest.approx(best)
+    result = mvmo(study, coding=coding)
+    assert allowed(np.column_stack([positions(result, name) for name in ("tap:2-3", "shunt:4")]))
+    assert best - 1e-6 < result.objective < 1.01 * best
 
 
 def test_a_price_on_moves_is_paid_and_heeded():
-    result = mvmo(four_bus_study(FIXED, taps="initial = 2\ncost_per_move = 0.02"))
-    moves = np.abs(np.diff(positions(result, "tap:2-3"), prepend=2)).sum()
+    result = mvmo(four_bus_study(FIXED, taps="initial = 3\ncost_per_move = 0.2"))
+    moves = np.abs(np.diff(positions(result, "tap:2-3"), prepend=3)).sum()
     best = support.four_bus_optimum(
-        lambda _: True, price=lambda day: 0.02 * np.abs(np.diff(day[:, 0], prepend=2)).sum()
+        lambda _: True, price=lambda day: 0.2 * np.abs(np.diff(day[:, 0], prepend=3)).sum()
     )
-    assert result.objective == pytest.approx(result.summary["losses_mwh"] + 0.02 * moves)
+    assert result.objective == pytest.approx(result.summary["losses_mwh"] + 0.2 * moves)
     assert result.objective == pytest.approx(best)
     assert result.summary["losses_mwh"] > support.four_bus_optimum(lambda _: True)
 

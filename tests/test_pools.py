@@ -76,3 +76,10 @@ def test_a_seed_gives_the_same_bits_on_every_pool(ray_pool, monkeypatch, more):
     monkeypatch.setattr("distopt.pool.actors.RayPool.close", lambda _: None)
     monkeypatch.setattr("distopt.runs.control.open_pool", lambda *_: ray_pool)
     assert run(backend="ray") == alone
+
+
+def test_relax_gives_the_same_bits_on_ray(ray_pool, monkeypatch):
+    local = outcome(distopt.run("ieee30-day", options={"patience": 1}))
+    monkeypatch.setattr("distopt.pool.actors.RayPool.close", lambda _: None)
+    monkeypatch.setattr("distopt.runs.control.open_pool", lambda *_: ray_pool)
+    assert outcome(distopt.run("ieee30-day", options={"patience": 1}, backend="ray")) == local

@@ -126,7 +126,7 @@ def test_a_zero_pivot_goes_to_the_pivoting_solver(monkeypatch):
     _, voltages = flow.solve_voltages(np.array([0]), np.array([[1.0]]))
     truth = support.voltages(support.solve(support.plain_case(text)))
     assert np.abs(voltages[0] - truth).max() < 1e-8
-    monkeypatch.setattr("distopt.powerflow.pivoting.solve_with_pivoting", lambda *_: None)
+    monkeypatch.setattr("distopt.powerflow.pivoting.PivotingSolver.solve", lambda *_: None)
     assert np.isinf(flow.solve(np.array([0]), np.array([[1.0]]))[0, kernel.LOSSES])
 
 

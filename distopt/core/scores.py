@@ -61,6 +61,9 @@ class Archive(Stateful):
         self.candidates = np.empty((0, variables))
         self.scores = Scores.failed(0)
 
+    def drop(self, unwanted: Bools) -> None:
+        self.candidates, self.scores = self.candidates[~unwanted], self.scores[~unwanted]
+
     def add(self, candidates: Floats, scores: Scores) -> None:
         if len(self.scores) == self.size:
             worthy = scores.beats(self.scores[-1])

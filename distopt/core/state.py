@@ -42,6 +42,8 @@ def snapshot(value: object, shared: Mapping[str, object]) -> tuple[Any, list[np.
             return {"scalar": save(np.asarray(item), path)}
         if item is None or isinstance(item, bool | int | float | str):
             return item
+        if isinstance(item, bytes):
+            return {"bytes": item.hex()}
         if id(item) in names:
             return {"shared": names[id(item)]}
         if id(item) in seen:
@@ -69,8 +71,8 @@ def snapshot(value: object, shared: Mapping[str, object]) -> tuple[Any, list[np.
             fields = {key: save(part, f"{owner}.{key}") for key, part in state.items()}
             return {"object": _name(type(item)), "fields": fields}
         raise DistoptError(
-            f"{path} holds a {type(item).__name__}, which a checkpoint cannot store. Keep state in "
-            "numbers, strings, numeric arrays, lists, tuples and dicts."
+            f"{path} holds a {type(item).__name__}, which a checkpoint cannot store. Keep state "
+            "in numbers, strings, numeric arrays, lists, tuples and dicts."
         )
 
     return save(value, "the state"), arrays
@@ -88,6 +90,8 @@ def restore(tree: Any, arrays: list[np.ndarray], shared: Mapping[str, object]) -
         match node:
             case {"scalar": array}:
                 return load(array)[()]
+            case {"bytes": digits}:
+                return bytes.fromhex(digits)
             case {"shared": name}:
                 return shared[name]
             case {"same": number}:

@@ -41,6 +41,16 @@ class Loading(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Weights:
+    """What an hour costs: per MW of losses, per pu of load buses' distance from 1 pu, and per unit
+    of the generators' own costs. The last sets active power free, and only the OPF can use it."""
+
+    losses: float = 1.0
+    voltage_deviation: float = 0.0
+    cost: float = 0.0
+
+
+@dataclass(frozen=True)
 class TapTable:
     """A tap changer given by its admittances. Its setting is its position, counted from 0."""
 

@@ -46,6 +46,7 @@ class Controls:
             for index, control in enumerate(controls)
             for column, name in zip(control.columns, control.names, strict=True)
         )
+        self.first_column = np.array([control.columns[0] for control in controls], np.int64)
         self.names = [name for _, name, _ in by_column]
         self.of_column = np.array([index for *_, index in by_column], np.int64)
         step = (last - first) / np.maximum(positions - 1, 1)
@@ -58,10 +59,10 @@ class Controls:
     def settings(self, values: Floats) -> Floats:
         return np.asarray(self.offset + self.scale * values.take(self.of_column, axis=-1))
 
-    def nearest(self, settings: Floats) -> Floats:
-        """The allowed values that come closest to a row of settings."""
+    def values(self, settings: Floats) -> Floats:
+        """The values behind a row of settings, on a step or not."""
         values = (settings - self.offset) / np.where(self.scale == 0, 1.0, self.scale)
-        return self.space.snap(values[[control.columns[0] for control in self.each]])
+        return values[self.first_column]
 
     def moves(self, days: Floats) -> Floats:
         """The positions that each control passes on entering each period, for one or many days."""

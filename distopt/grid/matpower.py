@@ -180,7 +180,7 @@ def _costs(fields: dict[str, Floats], rows: Ints) -> tuple[Cost, ...] | None:
         used = numbers[: int(count) * (2 if model == 1 else 1)]
         if model == 2 and len(used) == count:
             costs.append(Cost(polynomial=tuple(used)))
-        elif model == 1 and len(used) == 2 * count >= 4:
+        elif model == 1 and len(used) == 2 * count >= 4 and (np.diff(used[::2]) > 0).all():
             costs.append(Cost(points=tuple(zip(used[::2], used[1::2], strict=True))))
         else:
             return None

@@ -45,6 +45,13 @@ class Cost:
     polynomial: tuple[float, ...] = ()  # highest power first
     points: tuple[tuple[float, float], ...] = ()
 
+    def at(self, megawatts: float) -> float:
+        """As in MATPOWER, a broken line is the highest of its segments, each drawn on for ever."""
+        if not self.points:
+            return float(np.polyval(self.polynomial, megawatts))
+        x, y = np.array(self.points).T
+        return float(np.max(y[:-1] + np.diff(y) / np.diff(x) * (megawatts - x[:-1])))
+
 
 @dataclass(frozen=True)
 class Generators:
@@ -163,17 +170,33 @@ class Network:
 
     def unsupplied(self) -> Ints:
         """The buses that no path joins to a slack bus."""
+        reached = self.buses.slack.copy()
+        reached[[bus for bus, _ in self._supply_tree]] = True
+        return np.flatnonzero(~reached)
+
+    def unwrapped_angles(self, voltage: Complexes) -> Floats:
+        """Angles that never jump by a whole turn between a bus and the one that supplies it."""
+        angle: Floats = np.angle(voltage).astype(np.float64)
+        if np.ptp(angle) > np.pi:
+            for bus, parent in self._supply_tree:
+                angle[bus] = angle[parent] + np.angle(voltage[bus] / voltage[parent])
+        return angle
+
+    @cached_property
+    def _supply_tree(self) -> list[tuple[int, int]]:
+        """Each bus that can be reached from a slack bus, after the one that it is reached from."""
         neighbours: list[list[int]] = [[] for _ in range(len(self.buses))]
         for start, end in zip(
             self.branches.start.tolist(), self.branches.end.tolist(), strict=True
         ):
             neighbours[start].append(end)
             neighbours[end].append(start)
-        reached = self.buses.slack.copy()
+        reached, tree = self.buses.slack.tolist(), []
         frontier = np.flatnonzero(reached).tolist()
-        while frontier:
-            for bus in neighbours[frontier.pop()]:
+        for parent in frontier:
+            for bus in neighbours[parent]:
                 if not reached[bus]:
                     reached[bus] = True
                     frontier.append(bus)
-        return np.flatnonzero(~reached)
+                    tree.append((bus, parent))
+        return tree

@@ -1,6 +1,7 @@
 """Many power flows on one network: analysed once, then solved a batch at a time."""
 
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from distopt.core.arrays import Bools, Complexes, Floats, Ints
 from distopt.grid.controlled import ControlledNetwork, Loading
 from distopt.powerflow.kernel import MISMATCH, TOTALS, solve_rows
 from distopt.powerflow.layout import Scenarios, Workspace, arrange, new_workspace, pairs
+
+if TYPE_CHECKING:
+    from distopt.powerflow.pivoting import PivotingSolver
 
 _NO_VOLTAGES = np.empty((0, 0, 2))
 
@@ -110,12 +114,16 @@ class PowerFlow:
         self._idle_workspaces.append(work)
         return results
 
-    def _rescue(self, scenario: int, settings: Floats, voltages: Floats) -> Floats:
-        from distopt.powerflow.pivoting import solve_with_pivoting  # SciPy is slow to import
+    @cached_property
+    def _pivoting(self) -> "PivotingSolver":
+        from distopt.powerflow.pivoting import PivotingSolver  # SciPy is slow to import
 
+        return PivotingSolver(self.grid)
+
+    def _rescue(self, scenario: int, settings: Floats, voltages: Floats) -> Floats:
         loading, start = self.loading.pick(np.array([scenario])), self._start[scenario]
         with np.errstate(all="ignore"):
-            solved = solve_with_pivoting(self.grid, settings, loading, start, self.tolerance / 2)
+            solved = self._pivoting.solve(settings, loading, start, self.tolerance / 2)
         if solved is not None:
             # Started at the solution, the kernel takes no step and only checks the limits.
             at_solution = self._arranged(slice(scenario, scenario + 1), solved[None])

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 
 from distopt.core.algorithm import Algorithm, Recipe, checked_options
+from distopt.core.arrays import Floats
 from distopt.core.errors import DistoptError, InputError
 from distopt.core.pool import Pool
 from distopt.core.search import Problem, Search
 from distopt.core.state import Stateful
+from distopt.problems.dispatch.problem import Dispatch
 from distopt.runs.files import checkpoint_bytes, json_bytes, read_checkpoint, table_bytes
 from distopt.runs.folder import CHECKPOINT, FORMAT_VERSION, REQUEST, SUMMARY, versions
 from distopt.runs.islands import IslandSearch
@@ -29,8 +31,10 @@ def problem_for(problem: Problem, request: Request) -> Problem:
     return problem if request.scenario is None else problem.scenario(request.scenario)
 
 
-def _begin_search(problem: Problem, request: Request, method: Any) -> Search:
+def _begin_search(problem: Problem, request: Request, method: Any, start: Floats | None) -> Search:
     rng = np.random.default_rng(request.seed)
+    if problem.kind != "dispatch" and (request.gap or request.start != "random"):
+        raise InputError(f"--gap and --start are for dispatch studies, not {problem.kind} studies.")
     if not issubclass(method, Algorithm):
         if request.islands > 1 or request.start != "random" or request.coding != "spans":
             raise InputError(
@@ -44,16 +48,17 @@ def _begin_search(problem: Problem, request: Request, method: Any) -> Search:
         return search
     recipe = Recipe(method, checked_options(method, request.algorithm, request.options))
     if request.islands > 1:
-        return IslandSearch(problem, recipe, request, rng, None)
-    return problem.search(recipe, request.evaluations, rng, None, request.coding)
+        return IslandSearch(problem, recipe, request, rng, start)
+    return problem.search(recipe, request.evaluations, rng, start, request.coding)
 
 
 class Job(Stateful):
     def __init__(self, problem: Problem, request: Request, method: Any = None) -> None:
         """`problem` is the one that the request's scenario picks."""
         self.problem, self.request = problem, request
-        method = method or find_method(request.algorithm, problem.kind)
-        self.search = _begin_search(problem, request, method)
+        self.method = method or find_method(request.algorithm, problem.kind)
+        self.search = _begin_search(problem, request, self.method, None)
+        self.relaxation: dict[str, Any] = {}
         self.trace: dict[str, list[Any]] = {}
         self.generations = 0
         self.seconds = 0.0
@@ -89,6 +94,8 @@ class Job(Stateful):
         while not search.finished:
             if self.generations and self.seconds >= limit:
                 return OUT_OF_TIME
+            if not self.generations and issubclass(self.method, Algorithm):
+                search = self._guided_search(pool, began + limit)
             search.deadline = began + limit
             search.step(pool)
             self.seconds = time.monotonic() - began
@@ -97,6 +104,16 @@ class Job(Stateful):
                 return INTERRUPTED
         search.release()
         return FINISHED
+
+    def _guided_search(self, pool: Pool, deadline: float) -> Search:
+        """Solves the relaxation first, if the request wants its gap or to start from it."""
+        problem, from_it = self.problem, self.request.start == "relaxation"
+        if (from_it or self.request.gap) and isinstance(problem, Dispatch):
+            from distopt.solvers.relax.guide import guide
+
+            self.relaxation, start = guide(problem.model, pool, deadline, from_it)
+            self.search = _begin_search(problem, self.request, self.method, start)
+        return self.search
 
     def _record(self) -> None:
         search = self.search
@@ -150,7 +167,7 @@ class Job(Stateful):
             **self.checkpoint(),
             "versions.json": json_bytes(versions()),
             **request_file(study, self.request),
-            SUMMARY: json_bytes(summary | findings.summary),
+            SUMMARY: json_bytes(summary | findings.summary | self.relaxation),
         }
 
 

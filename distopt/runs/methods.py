@@ -15,7 +15,11 @@ class Method(NamedTuple):
 
 
 _BUILT_IN = {
-    "mvmo": Method("Swarm mean-variance mapping optimisation", "distopt.algorithms.mvmo:MVMO")
+    "relax": Method(
+        "Relax the steps, round them on a second-order model, and improve",
+        solvers={"dispatch": "distopt.solvers.relax.search:RelaxSearch"},
+    ),
+    "mvmo": Method("Swarm mean-variance mapping optimisation", "distopt.algorithms.mvmo:MVMO"),
 }
 
 # Classes that a program has passed in place of a name.

@@ -12,7 +12,8 @@ import tomli_w
 from distopt.core.errors import InputError, suggest
 from distopt.core.search import Problem
 from distopt.core.text import decode, read_bytes
-from distopt.problems.dispatch.model import DayModel, Weights
+from distopt.grid.controlled import Weights
+from distopt.problems.dispatch.model import DayModel
 from distopt.problems.dispatch.problem import Dispatch
 from distopt.study import schema
 from distopt.study.catalogue import locate

@@ -1,17 +1,21 @@
 """What a day of settings costs, and how far it is from keeping its limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from distopt.core.arrays import Floats, Ints
 from distopt.core.pool import Pool
 from distopt.core.scores import Scores
-from distopt.grid.controlled import ControlledNetwork, Loading
+from distopt.grid.controlled import ControlledNetwork, Loading, Weights
 from distopt.grid.controls import Controls
 from distopt.powerflow import kernel
 from distopt.powerflow.batch import PowerFlow
+
+if TYPE_CHECKING:
+    from distopt.opf.solver import Opf
 
 # The columns of a period's result. The voltages that the generators reached follow them.
 OBJECTIVE, VIOLATION, LOSSES, PENALTY = range(4)
@@ -25,14 +29,6 @@ _TAP_MOVE_PRICE, _BANK_MOVE_PRICE = 6.0, 4.0
 _BUSES_PER_TASK = 6000
 
 
-@dataclass(frozen=True)
-class Weights:
-    """The objective per MWh of losses, and per hour and pu of load buses' distance from 1 pu."""
-
-    losses: float = 1.0
-    voltage_deviation: float = 0.0
-
-
 @dataclass(frozen=True, eq=False)
 class DayModel:
     grid: ControlledNetwork
@@ -40,7 +36,7 @@ class DayModel:
     controls: Controls
     own_settings: Floats  # the network as its file has it, which may lie between steps
     period_hours: float = 1.0
-    weights: Weights = Weights()
+    weights: Weights = field(default_factory=Weights)
     goal_mwh: float | None = None  # selects the paper's fitness
 
     @property
@@ -57,10 +53,16 @@ class DayModel:
         flow.start_at(self.own_settings)
         return flow
 
+    @cached_property
+    def opf(self) -> "Opf":
+        from distopt.opf.solver import Opf  # population algorithms do without CasADi
+
+        return Opf(self.power_flow, self.controls, self.weights, self.own_settings)
+
     def still_day(self) -> Floats:
         """A day without a move: initial positions, and otherwise the network's own settings."""
         controls = self.controls
-        own = controls.nearest(self.own_settings)
+        own = controls.space.snap(controls.values(self.own_settings))
         return np.tile(
             np.where(np.isnan(controls.initial), own, controls.initial), (self.periods, 1)
         )

@@ -19,7 +19,7 @@ from distopt.problems.dispatch.spans import SpanSearch
 
 class Dispatch(Problem):
     kind = "dispatch"
-    default_algorithm = "mvmo"
+    default_algorithm = "relax"
     default_evaluations = 40_000
 
     def __init__(self, model: DayModel) -> None:

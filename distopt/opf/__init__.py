@@ -1,0 +1,1 @@
+"""The continuous AC optimal power flow, its sensitivities, and quadratic models of it."""

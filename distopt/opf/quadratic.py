@@ -1,0 +1,97 @@
+"""A period's optimal merit as a function of its stepped controls, to second order.
+
+Each value is a small dense quadratic program, in which the other decisions adjust within the
+linearised limits. It takes microseconds where the exact solve takes milliseconds.
+"""
+
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+from scipy.linalg import block_diag
+
+from distopt.core.arrays import Floats, Ints
+from distopt.opf.formulation import EXCESS_PRICE
+from distopt.opf.reduction import reduce
+from distopt.opf.solver import Opf, Solution
+
+_LEAST_CURVATURE = 1e-7  # of the largest, after scaling
+_LEAST_ROWS, _ROWS_PER_DECISION = 300, 2
+_UNBOUNDED = 1e30  # to DAQP
+_PASSED = 1e-6  # pu
+# Variables by which limits may be passed: their unit in pu, and the curvature that DAQP needs.
+_EXCESS_UNIT, _EXCESS_CURVATURE = 1e-3, 1e-4
+
+
+class Estimate(NamedTuple):
+    merit: float
+    slope: Floats  # in each control that was held
+    values: Floats  # of all controls
+
+
+class QuadraticModel:
+    def __init__(self, opf: Opf, solution: Solution) -> None:
+        reduced = reduce(opf, solution)
+        self.centre = solution.values
+        self._controls = controls = len(solution.values)
+        stepped = np.flatnonzero(opf.controls.stepped)
+        # Each decision is measured in a move of ordinary size: one step, or a share of its range.
+        span = np.diff(reduced.room, axis=0)[0]
+        unit = np.where(np.isfinite(span) & (span > 0), span / 20, 0.01)
+        unit[stepped] = 1.0
+        self._unit, self._room = unit[:controls], reduced.room / unit
+
+        curvatures, axes = np.linalg.eigh(reduced.hessian * np.outer(unit, unit))
+        curvatures = np.maximum(curvatures, _LEAST_CURVATURE * max(np.abs(curvatures).max(), 1e-3))
+        self._inverse = ((axes / curvatures) @ axes.T)[:controls, :controls] * np.outer(
+            self._unit, self._unit
+        )
+
+        rows = np.vstack([-reduced.rows, reduced.rows]) * unit
+        margin = np.concatenate([-reduced.row_room[0], reduced.row_room[1]])
+        reach = np.linalg.norm(rows, axis=1)
+        usable = np.flatnonzero(np.isfinite(margin) & (reach > 1e-10))
+        nearest = usable[np.argsort(margin[usable] / reach[usable], kind="stable")]
+        kept = nearest[: max(_LEAST_ROWS, _ROWS_PER_DECISION * len(unit))]
+        rows, margin, reach = rows[kept], margin[kept], reach[kept]
+        # A limit that is passed already has an excess variable of its own. The others share one.
+        passed = margin < -_PASSED
+        excess = np.column_stack([~passed, np.eye(len(kept))[:, passed]]) * _EXCESS_UNIT
+        extra = np.ones(excess.shape[1])
+        self.base = solution.merit + EXCESS_PRICE * margin[passed].sum()
+        self._hessian = block_diag((axes * curvatures) @ axes.T, np.diag(extra * _EXCESS_CURVATURE))
+        self._gradient = np.append(reduced.gradient * unit, extra * EXCESS_PRICE * _EXCESS_UNIT)
+        self._matrix = np.hstack([rows, -excess]) / reach[:, None]
+        lower = np.concatenate([self._room[0], 0 * extra, np.full(len(kept), -np.inf)])
+        upper = np.concatenate([self._room[1], np.inf * extra, margin / reach])
+        self._bounds = np.stack([lower, upper]).clip(-_UNBOUNDED, _UNBOUNDED)
+        self._solver = self._new_solver(self._bounds)
+
+    def _new_solver(self, bounds: Floats) -> daqp.Model:
+        solver = daqp.Model()
+        solver.settings = {"primal_tol": 1e-7, "eps_prox": 0.0}
+        solver.setup(self._hessian, self._gradient, self._matrix, bounds[1], bounds[0])
+        return solver
+
+    def least_curvature(self, held: Ints) -> Floats:
+        """The merit curves upward at least this much in the held controls, wherever they are."""
+        return np.linalg.inv(self._inverse[np.ix_(held, held)])
+
+    def estimate(self, held: Ints, lower: Floats, upper: Floats) -> Estimate:
+        """The least merit with the `held` controls, all of them stepped, between these values."""
+        bounds = self._bounds.copy()
+        centre = self.centre[held]
+        bounds[0, held], bounds[1, held] = lower - centre, upper - centre
+        self._solver.update(bupper=bounds[1], blower=bounds[0])
+        step, change, status, info = self._solver.solve()
+        if status < 0:  # a warm start can leave it on a degenerate active set
+            self._solver = self._new_solver(self._bounds)
+            self._solver.update(bupper=bounds[1], blower=bounds[0])
+            step, change, status, info = self._solver.solve()
+        if status < 0:
+            return Estimate(np.inf, np.zeros(len(held)), self.centre)
+        return Estimate(
+            self.base + change,
+            -info["lam"][held],
+            self.centre + step[: self._controls] * self._unit,
+        )

@@ -1,0 +1,1 @@
+"""Relax the steps, round them on a second-order model, and improve the day."""

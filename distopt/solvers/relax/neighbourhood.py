@@ -1,0 +1,93 @@
+"""Improves a day of positions by moving one or two devices over any set of periods at once."""
+
+from collections.abc import Iterable
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from distopt.core.arrays import Floats, Ints
+from distopt.solvers.relax.paths import Rules, cheapest_path
+from distopt.solvers.relax.scorers import Scorer
+
+_LEAST_GAIN = 1e-8  # per period; below it lies the solvers' own noise
+_SINGLE_RADIUS = 3
+_OFFSETS_IN_A_SWEEP = 1400  # few pairs of devices look further than many
+_MOST_PAIRS = 300
+
+
+@cache
+def _offsets(devices: int, radius: int) -> Floats:
+    """Every shift of the devices within the radius, the zero shift first."""
+    shifts = product(range(-radius, radius + 1), repeat=devices)
+    return np.array(sorted(shifts, key=lambda shift: sum(map(abs, shift))), np.float64)
+
+
+class Neighbourhood:
+    def __init__(self, scorer: Scorer, rules: Rules, highest: Floats, coupling: Floats) -> None:
+        """`coupling` says how strongly each two devices act on one another."""
+        self.scorer, self.rules, self.highest = scorer, rules, highest
+        pairs = np.column_stack(np.triu_indices(len(highest), 1))
+        self.pairs = pairs[np.argsort(-coupling[tuple(pairs.T)], kind="stable")][
+            : max(_MOST_PAIRS, 4 * len(highest))
+        ]
+        side = np.sqrt(_OFFSETS_IN_A_SWEEP / max(len(self.pairs), 1))
+        self.pair_radius = int(np.clip((side - 1) // 2, 1, _SINGLE_RADIUS))
+
+    def descend(self, day: Floats, devices: Iterable[int] | None = None) -> Floats:
+        """A day that no move improves. At first, only moves of `devices` are tried."""
+        day, unsettled = day.copy(), set(range(day.shape[1]) if devices is None else devices)
+        while unsettled:
+            singles = [np.array([device]) for device in sorted(unsettled)]
+            groups = [
+                *singles,
+                *(pair for pair in self.pairs if not unsettled.isdisjoint(pair.tolist())),
+            ]
+            unsettled = set()
+            for group in groups:
+                if self.shift(day, group):
+                    unsettled.update(group.tolist())
+        return day
+
+    def shift(self, day: Floats, group: Ints) -> bool:
+        """Gives the group its best trajectories near the present ones. Says whether they changed.
+
+        Where the scorer has lower bounds, only the candidates on a cheapest path are ever scored.
+        """
+        scorer, rules, periods = self.scorer, self.rules.of(group), np.arange(len(day))
+        offsets = _offsets(len(group), _SINGLE_RADIUS if len(group) == 1 else self.pair_radius)
+        if not scorer.effort.affords(len(day) * len(offsets)):
+            return False
+        candidates = day[:, None, group] + offsets
+        known = np.asarray(((candidates < 0) | (candidates > self.highest[group])).any(axis=2))
+        floor = scorer.floor(day, group, offsets)
+        merit = np.where(known, np.inf, 0.0 if floor is None else floor)
+
+        def score(period: Ints, candidate: Ints) -> None:
+            positions = day[period]
+            positions[:, group] = candidates[period, candidate]
+            merit[period, candidate], known[period, candidate] = (
+                scorer.merits(period, positions),
+                True,
+            )
+
+        score(*(np.nonzero(~known) if floor is None else (periods, np.zeros_like(periods))))
+        to_beat = merit[:, 0].sum() + rules.cost(day[:, group]) - _LEAST_GAIN * len(day)
+        while True:
+            path, total = cheapest_path(merit, candidates, rules)
+            if not total < to_beat - 1e-14 * abs(to_beat):
+                return False
+            if (unknown := np.flatnonzero(~known[periods, path])).size == 0:
+                day[:, group] = candidates[periods, path]
+                return True
+            score(unknown, path[unknown])
+
+
+def fuse(days: list[Floats], merits: list[Floats], rules: Rules) -> Ints:
+    """From which of these days, each within the move limits, every period is best taken."""
+    path, total = cheapest_path(np.column_stack(merits), np.stack(days, axis=1), rules)
+    if total == np.inf:
+        path[:] = np.argmin(
+            [m.sum() + rules.cost(day) for day, m in zip(days, merits, strict=True)]
+        )
+    return path

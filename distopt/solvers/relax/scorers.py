@@ -1,0 +1,124 @@
+"""The two ways in which a neighbourhood search scores a period's positions."""
+
+import time
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from distopt.core.arrays import Bools, Floats, Ints
+from distopt.core.pool import Pool
+from distopt.core.state import Stateful
+from distopt.opf.formulation import EXCESS_PRICE
+from distopt.opf.quadratic import Estimate, QuadraticModel
+from distopt.problems.dispatch.model import OBJECTIVE, VIOLATION, DayModel
+
+# Far above any solved period's merit, and yet finite, so that a day can be compared with another.
+_UNSOLVED = 1e9
+
+
+class Effort(Stateful):
+    """Periods scored so far, against what the budget and the clock allow."""
+
+    def __init__(self) -> None:
+        self.scored = self.power_flows = self.allowed = 0
+        self.deadline = np.inf
+
+    def affords(self, periods: int) -> bool:
+        return self.scored + periods <= self.allowed and time.monotonic() < self.deadline
+
+
+class Scorer(ABC):
+    """Merits are on the OPF's scale. Positions are those of the stepped controls, in order."""
+
+    def __init__(self, effort: Effort) -> None:
+        self.effort = effort
+
+    @abstractmethod
+    def merits(self, periods: Ints, positions: Floats) -> Floats: ...
+
+    def floor(self, day: Floats, group: Ints, offsets: Floats) -> Floats | None:
+        """(period, offset): values that the merits cannot lie below, if there are cheap ones."""
+        return None
+
+
+class ModelScorer(Scorer):
+    """Quadratic models, in which the continuous controls follow the stepped ones."""
+
+    def __init__(
+        self,
+        models: list[QuadraticModel],
+        stepped: Ints,
+        exact: list[dict[bytes, float]],
+        effort: Effort,
+    ) -> None:
+        super().__init__(effort)
+        self.models, self.stepped, self.exact = models, stepped, exact
+        self._all_held: list[dict[bytes, Estimate]] = [{} for _ in models]
+        self.loosen(np.zeros(len(stepped), bool), np.zeros((2, len(models), len(stepped))))
+
+    def loosen(self, loose: Bools, box: Floats) -> None:
+        """Lets the `loose` devices take any value within `box`."""
+        self._loose, self._box, self._rigid = loose, box, not loose.any()
+        self._known = self._all_held if self._rigid else [{} for _ in self.models]
+        self._at: tuple[bytes, Floats, Floats] | None = None
+        self._curvature = np.zeros((len(self.models), len(loose), len(loose)))
+        held = np.flatnonzero(~loose)
+        for period, model in enumerate(self.models):
+            self._curvature[period][np.ix_(held, held)] = model.least_curvature(self.stepped[held])
+
+    def stiffness(self) -> Floats:
+        """The curvature in the devices that are held, as a mean over the day."""
+        return self._curvature.mean(axis=0)
+
+    def estimate(self, period: int, positions: Floats) -> Estimate:
+        key = positions.tobytes()
+        if key not in self._known[period]:
+            self.effort.scored += 1
+            box = (
+                (positions,) * 2
+                if self._rigid
+                else np.where(self._loose, self._box[:, period], positions)
+            )
+            found = self.models[period].estimate(self.stepped, *box)
+            merit = self.exact[period].get(key, found.merit) if self._rigid else found.merit
+            self._known[period][key] = found._replace(merit=min(merit, _UNSOLVED))
+        return self._known[period][key]
+
+    def merits(self, periods: Ints, positions: Floats) -> Floats:
+        rows = zip(periods.tolist(), positions, strict=True)
+        return np.array([self.estimate(period, row).merit for period, row in rows])
+
+    def floor(self, day: Floats, group: Ints, offsets: Floats) -> Floats:
+        """The value of the dual at the present multipliers."""
+        if self._at is None or self._at[0] != day.tobytes():
+            here = [self.estimate(period, row) for period, row in enumerate(day)]
+            self._at = (
+                day.tobytes(),
+                np.array([e.merit for e in here]),
+                np.array([e.slope for e in here]),
+            )
+        _, merit, slope = self._at
+        curvature = self._curvature[:, group[:, None], group]
+        second = ((offsets @ curvature) * offsets).sum(axis=2) / 2
+        return (
+            np.where(merit < _UNSOLVED, merit, 0.0)[:, None] + slope[:, group] @ offsets.T + second
+        )
+
+
+class KernelScorer(Scorer):
+    """True power flows, with the continuous controls as they are in `day`."""
+
+    def __init__(
+        self, model: DayModel, day: Floats, scale: float, pool: Pool, effort: Effort
+    ) -> None:
+        super().__init__(effort)
+        self.model, self.day, self.scale, self.pool = model, day, scale, pool
+
+    def merits(self, periods: Ints, positions: Floats) -> Floats:
+        values = self.day[periods]
+        values[:, self.model.controls.stepped] = positions
+        self.effort.scored += len(periods)
+        self.effort.power_flows += len(periods)
+        results = self.model.solve(self.pool, periods, values, repair=True)
+        objective = results[:, OBJECTIVE] / (self.model.period_hours * self.scale)
+        return np.minimum(objective + EXCESS_PRICE * results[:, VIOLATION], _UNSOLVED)

@@ -1,0 +1,185 @@
+import subprocess
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pytest
+import support
+from hypothesis import given
+from hypothesis import strategies as st
+from support import CASES, DISTOPT, four_bus_study, periods_of, positions
+
+import distopt
+from distopt.opf import program
+from distopt.solvers.relax.paths import Rules, cheapest_path
+from distopt.solvers.relax.rounding import nearest_allowed
+
+REFERENCE = {
+    "ieee30-day": (23.9538, 23.9669),
+    "ieee57-day": (334.3837, 335.3023),
+    "ieee57-tight": (334.5035, 336.0242),
+    "ieee118-day": (1591.3964, 1591.9060),
+}
+
+
+@pytest.mark.parametrize("name", REFERENCE)
+def test_the_default_run_beats_plain_rounding(judge, name):
+    relaxation, rounding = REFERENCE[name]
+    result = distopt.run(name)
+    verdict = judge(CASES / f"{name}.toml", result.folder)
+    assert verdict["feasible"]
+    assert relaxation < verdict["losses_mwh"] < rounding
+    assert result.summary["losses_mwh"] == pytest.approx(verdict["losses_mwh"], rel=1e-6)
+    assert result.summary["relaxation_mwh"] == pytest.approx(relaxation, rel=1e-5)
+
+
+@pytest.mark.parametrize("free_voltages", [True, False])
+@pytest.mark.parametrize(
+    ("initial", "per_period", "per_day", "price"),
+    [
+        (None, (1, 1), (1, 1), 0),
+        (None, (6, 3), (0, 0), 0),
+        ((6, 0), (2, 1), (3, 2), 0),
+        ((4, 2), (6, 3), (9, 9), 0.03),
+    ],
+)
+def test_it_finds_the_optimum_that_enumeration_finds(
+    free_voltages, initial, per_period, per_day, price
+):
+    def moves(day):
+        return np.abs(np.diff(day, axis=0, prepend=day[:1] if initial is None else [initial]))
+
+    def allowed(day):
+        return (moves(day) <= per_period).all() and (moves(day).sum(axis=0) <= per_day).all()
+
+    rules = [
+        f"max_moves_per_period = {per_period[n]}\nmax_moves = {per_day[n]}\ncost_per_move = "
+        f"{price}\n" + (f"initial = {initial[n]}" if initial else "")
+        for n in range(2)
+    ]
+    best = support.four_bus_optimum(allowed, free_voltages, lambda day: price * moves(day).sum())
+    assert best > support.four_bus_optimum(lambda _: True, free_voltages) + 1e-3  # the limits bind
+    result = distopt.run(four_bus_study("" if free_voltages else 'voltages.fixed = "all"', *rules))
+    assert result.feasible
+    assert result.objective == pytest.approx(best, rel=1e-6)
+    assert result.summary["relaxation_objective"] < best + 1e-6
+
+
+@given(seed=st.integers(0, 10_000), initial=st.booleans())
+def test_the_dynamic_programme_is_exact(seed, initial):
+    rng = np.random.default_rng(seed)
+    candidates = rng.integers(0, 4, (4, 4, 2)).astype(float)
+    candidates[:, 0] = 1
+    merit, start = rng.random((4, 4)), np.full(2, 1.0 if initial else np.nan)
+    rules = Rules(
+        start, rng.integers(1, 4, 2) * 1.0, rng.integers(0, 6, 2) * 1.0, rng.random(2) / 9
+    )
+
+    def total(path):
+        day = candidates[range(4), path]
+        moves = np.abs(np.diff(day, axis=0, prepend=[start] if initial else day[:1]))
+        kept = (moves <= rules.per_period).all() and (moves.sum(axis=0) <= rules.per_day).all()
+        return merit[range(4), path].sum() + moves.sum(axis=0) @ rules.price if kept else np.inf
+
+    path, found = cheapest_path(merit, candidates, rules)
+    assert found == pytest.approx(total(path)) == min(map(total, product(range(4), repeat=4)))
+
+
+@given(st.integers(0, 10_000))
+def test_rounding_keeps_the_move_limits_of_the_relaxation(seed):
+    steps = np.random.default_rng(seed).uniform(-1, 1, (12, 1))
+    trajectory = 10 + np.cumsum(steps * min(1, 4 / np.abs(steps).sum()), axis=0)
+    rules = Rules(*np.array([[10.0], [1], [4], [0]]))
+    day = nearest_allowed(trajectory, rules, np.array([20.0]))
+    moves = np.abs(np.diff(day[:, 0], prepend=10))
+    assert (moves.max() <= 1, moves.sum() <= 4, np.abs(day - trajectory).max() < 1) == (True,) * 3
+
+
+def test_among_equal_losses_it_makes_no_move():
+    study = four_bus_study("limits.generator_q = false", shunts="initial = 3")
+    study.write_text(study.read_text().replace("buses = [4]", "buses = [2]"))  # behind a generator
+    assert positions(distopt.run(study), "shunt:2").tolist() == [3, 3, 3]
+
+
+def test_tied_transformers_share_a_position(judge):
+    text = (
+        (CASES / "ieee57-tight.toml").read_text().replace("day.csv", (CASES / "day.csv").as_posix())
+    )
+    twins = (
+        '[[taps]]\nbranches = ["4-18", "4-18#2"]\nratio = [0.9, 1.1]\npositions = 33\ntied = true\n'
+    )
+    Path("tied.toml").write_text(text.replace('"4-18", "4-18#2", ', "") + twins)
+    result = distopt.run("tied.toml", options={"patience": 0})
+    assert np.array_equal(positions(result, "tap:4-18"), positions(result, "tap:4-18#2"))
+    assert judge("tied.toml", result.folder)["feasible"]
+
+
+def test_a_study_without_stepped_devices_is_its_own_relaxation():
+    Path("s.toml").write_text('network = "matpower:case14"')
+    result = distopt.run("s.toml")
+    solved = support.solve(
+        support.with_settings(support.plain_case("case14"), periods_of(result)[0])
+    )
+    assert support.keeps_limits(solved)
+    assert result.summary["relaxation_mwh"] == pytest.approx(support.losses(solved))
+
+
+def test_limits_that_cannot_be_met_are_named_with_period_and_amount(cli):
+    study = four_bus_study(loads=(0.3, 1.0, 0.5))
+    Path("four.m").write_text(support.FOUR_BUS.replace("0.11 0    0", "0.11 0    20"))
+    printed = cli("run", study, "--out", "out")
+    assert printed.exit_code == 3
+    assert "Limits that even continuous steps cannot meet" in printed.stdout
+    (unmet,) = distopt.Result("out").summary["unmet_limits"]
+    assert (unmet["element"], unmet["periods"], unmet["limit"]) == ("branch 3-4", [2], 20)
+    assert -5.5 < unmet["margin"] < -5  # the load of 25 MW, and the line's own losses
+
+
+def test_a_failure_of_ipopt_falls_back_to_the_heuristic_and_says_so(cli, monkeypatch):
+    monkeypatch.setitem(program._IPOPT, "max_iter", 1)
+    monkeypatch.setitem(program._STRICT, "max_iter", 1)
+    printed = cli("run", four_bus_study(), "--evaluations", 3000, "--out", "out")
+    assert printed.exit_code == 0
+    assert "Maximum_Iterations_Exceeded), so the search fell back to MVMO" in printed.stdout
+    assert distopt.Result("out").summary["evaluations"] == 3000
+    assert "relaxation_mwh" not in distopt.Result("out").summary
+
+
+def test_a_population_can_report_its_gap_and_start_from_the_relaxation(cli):
+    def mvmo(**more):
+        return distopt.run("ieee57-tight", algorithm="mvmo", evaluations=400, **more)
+
+    plain, measured, started = mvmo(), mvmo(gap=True), mvmo(start="relaxation")
+    assert support.outcome(measured) == support.outcome(plain)
+    assert measured.summary["relaxation_mwh"] == pytest.approx(334.5035, rel=1e-6)
+    assert started.feasible
+    assert started.objective < 1.01 * 334.5035 < plain.objective
+    assert "local relaxation" in cli("show", started.folder).stdout
+
+
+@pytest.mark.parametrize("algorithm", ["relax", "mvmo"])
+def test_at_the_time_limit_the_best_so_far_is_saved_and_can_be_finished(algorithm):
+    arguments = {"algorithm": algorithm, "evaluations": 2000}
+    cut = distopt.run(four_bus_study(), time_limit=1e-6, **arguments)
+    assert (cut.summary["status"], len(cut.table("trace"))) == ("time limit", 1)
+    assert len(periods_of(cut)) == 3
+    finished = distopt.resume(cut.folder, time_limit=600)
+    assert support.outcome(finished) == support.outcome(distopt.run(four_bus_study(), **arguments))
+
+
+@pytest.mark.parametrize("budget", [1, 2, 3, 10, 60])
+def test_a_small_budget_is_kept(budget):
+    assert distopt.run("ieee30-day", evaluations=budget).summary["evaluations"] <= budget
+
+
+def test_no_solver_writes_to_the_terminal():
+    Path("ipopt.opt").write_text("print_level 5\n")
+    study = four_bus_study("limits.voltage = [0.999, 1.001]")
+    ran = subprocess.run([*DISTOPT, "run", study, "--out", "out"], capture_output=True, text=True)
+    shown = subprocess.run([*DISTOPT, "show", "out"], capture_output=True, text=True)
+    assert ran.stdout == shown.stdout + "\nSaved in out\n"
+    assert [
+        line
+        for line in ran.stderr.splitlines()
+        if ": best " not in line and "Compiling" not in line
+    ] == []
