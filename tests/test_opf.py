@@ -7,6 +7,7 @@ import support
 from pypower.api import ppoption, runopf
 
 from distopt.grid.controlled import Weights
+from distopt.opf import program
 from distopt.opf.quadratic import QuadraticModel
 from distopt.opf.reduction import reduce
 from distopt.opf.solver import Opf
@@ -49,8 +50,10 @@ def test_a_broken_line_of_costs_matches_the_polynomials_it_touches():
 
 
 @pytest.fixture(params=[Weights(), Weights(1, 20), COST], ids=["losses", "deviation", "cost"])
-def peak(request):
+def peak(request, monkeypatch):
     """An OPF on 57 buses, and its optimum with the devices fixed near their best positions."""
+    # At the usual tolerance, the barrier rounds off the corners that differences are taken over.
+    monkeypatch.setitem(program._IPOPT, "tol", 1e-12)
     model = load_study("ieee57-day").problem.scenario(14).model
     opf = Opf(model.power_flow, model.controls, request.param, model.own_settings)
     relaxed = opf(opf.task(0, 0, False))
@@ -71,12 +74,8 @@ def test_sensitivities_and_the_reduced_hessian_match_finite_differences(peak):
         up, down = (nudged(opf, solution, held[at], step) for step in (2e-3, -2e-3))
         slope = (up.merit - down.merit) / 4e-3
         assert reduced.sensitivity[held[at]] == pytest.approx(slope, rel=1e-3, abs=2e-7)
-        # A limit may be just becoming active, and then the two sides curve differently.
-        sides = [(reduce(opf, side).sensitivity - reduced.sensitivity)[held] for side in (up, down)]
-        error = min(
-            np.abs(curvature[at] - side).max() for side in (sides[0] / 2e-3, sides[1] / -2e-3)
-        )
-        assert error < 0.02 * np.abs(curvature[at]).max() + 1e-6
+        change = (reduce(opf, up).sensitivity - reduce(opf, down).sensitivity)[held] / 4e-3
+        assert curvature[at] == pytest.approx(change, abs=0.02 * np.abs(change).max() + 1e-6)
 
 
 @pytest.mark.parametrize(("bus", "unit"), [(30, 1), (30, 1j), (8, 1j), (11, 1)])

@@ -97,8 +97,8 @@ def _join(ray: Any, address: str) -> None:
     attempt.join(_JOIN_SECONDS)
     if attempt.is_alive():
         raise InputError(
-            f"No Ray answered at {address} within {_JOIN_SECONDS} s. Give the head node's own port "
-            "(6379 by default), run this on a node of the cluster, and check RAY_AUTH_TOKEN."
+            f"No Ray answered at {address} within {_JOIN_SECONDS} s. Give the head node's own "
+            "port (6379 by default), run this on a node of the cluster, and check RAY_AUTH_TOKEN."
         )
     if failure and "authentication" in f"{type(failure[0]).__name__} {failure[0]}".lower():
         raise InputError(
