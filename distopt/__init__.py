@@ -13,18 +13,21 @@ if TYPE_CHECKING:
     from distopt.core.algorithm import Algorithm
     from distopt.core.scores import Scores
     from distopt.core.space import Space
-    from distopt.runs.api import compare, resume, run
+    from distopt.problems.function import Function
+    from distopt.runs.api import compare, minimize, resume, run
     from distopt.runs.result import Result
 
 __all__ = [
     "Algorithm",
     "DistoptError",
+    "Function",
     "InputError",
     "Result",
     "Scores",
     "Space",
     "__version__",
     "compare",
+    "minimize",
     "resume",
     "run",
 ]
@@ -36,6 +39,8 @@ _HOMES = {
     "Scores": "core.scores",
     "Space": "core.space",
     "compare": "runs.api",
+    "minimize": "runs.api",
+    "Function": "problems.function",
     "resume": "runs.api",
     "run": "runs.api",
 }

@@ -74,8 +74,12 @@ def test_sensitivities_and_the_reduced_hessian_match_finite_differences(peak):
         up, down = (nudged(opf, solution, held[at], step) for step in (2e-3, -2e-3))
         slope = (up.merit - down.merit) / 4e-3
         assert reduced.sensitivity[held[at]] == pytest.approx(slope, rel=1e-3, abs=2e-7)
-        change = (reduce(opf, up).sensitivity - reduce(opf, down).sensitivity)[held] / 4e-3
-        assert curvature[at] == pytest.approx(change, abs=0.02 * np.abs(change).max() + 1e-6)
+        # A limit may be just becoming active, and then the two sides curve differently.
+        sides = [(reduce(opf, side).sensitivity - reduced.sensitivity)[held] for side in (up, down)]
+        error = min(
+            np.abs(curvature[at] - side).max() for side in (sides[0] / 2e-3, sides[1] / -2e-3)
+        )
+        assert error < 0.02 * np.abs(curvature[at]).max() + 1e-6
 
 
 @pytest.mark.parametrize(("bus", "unit"), [(30, 1), (30, 1j), (8, 1j), (11, 1)])

@@ -42,7 +42,7 @@ class Problem(ABC):
 
     @abstractmethod
     def describe(self, candidate: Floats) -> Findings:
-        """A candidate as a result. The summary has at least `feasible` and `objective`."""
+        """A candidate as a result. Its summary may put `feasible` and `objective` more exactly."""
 
     def shared(self) -> dict[str, object]:
         """What a search may refer to without a checkpoint having to store it."""

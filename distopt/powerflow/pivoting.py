@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from distopt.core.arrays import Complexes, Floats
+from distopt.core.arrays import Complexes, Floats, Ints
 from distopt.grid.controlled import ControlledNetwork, Loading
 
 _MOST_STEPS = 25
@@ -32,26 +32,25 @@ class PivotingSolver:
         row, column = np.append(self._row, own), np.append(self._column, own)
         rows = place[np.concatenate([row, row, row + size, row + size])]
         columns = place[np.concatenate([column, column + size, column, column + size])]
-        self._kept = (rows >= 0) & (columns >= 0)
-        entries, self._entry = np.unique((columns * count + rows)[self._kept], return_inverse=True)
-        starts = np.searchsorted(entries, np.arange(count + 1) * count)
-        self._pattern = (entries % max(count, 1)).astype(np.int32), starts.astype(np.int32)
+        kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+        self._places, entry = np.unique((columns * count + rows)[kept], return_inverse=True)
+        starts = np.searchsorted(self._places, np.arange(count + 1) * count)
+        self._pattern = (self._places % max(count, 1)).astype(np.int32), starts.astype(np.int32)
+        self._to_entries = _summing(entry, kept, (len(self._places), len(rows)))
+        self._to_buses = _summing(self._row, np.arange(len(self._row)), (size, len(self._row)))
 
     def solve(
         self, settings: Floats, loading: Loading, start: Complexes, tolerance: float
     ) -> Complexes | None:
         """The bus voltages, or None if Newton's method finds no solution from `start`."""
-        grid, size, dependent = self.grid, len(start), self.grid.network.dependent
-        branch, shunt = grid.admittances(settings)
-        admittance = np.concatenate([*branch.T, shunt])
+        grid, size = self.grid, len(start)
         magnitude, angle = np.abs(start), np.angle(start)
         magnitude[grid.network.regulated] = settings[grid.voltage_columns]
-        least, stalled = np.inf, 0
+        admittance, least, stalled = self.admittances(settings[None]), np.inf, 0
         for _ in range(_MOST_STEPS):
             voltage = magnitude * np.exp(1j * angle)
-            terms = voltage[self._row] * np.conj(admittance * voltage[self._column])
-            power = np.bincount(self._row, terms.real) + 1j * np.bincount(self._row, terms.imag)
-            missing = grid.injection(loading, 0, settings, magnitude) - power
+            power, entries = self.linearise(admittance, voltage[None], loading)
+            missing = grid.injection(loading, 0, settings, magnitude) - power[0]
             mismatch = np.concatenate([missing.real, missing.imag])[self._free]
             largest = np.abs(mismatch).max(initial=0.0)
             if largest <= tolerance:
@@ -59,22 +58,47 @@ class PivotingSolver:
             least, stalled = (largest, 0) if largest < 0.9 * least else (least, stalled + 1)
             if stalled >= _STEPS_WITHOUT_PROGRESS or not np.isfinite(largest):
                 break
-            load_slope, step = np.zeros(size, np.complex128), np.zeros(2 * size)
-            powers = magnitude[dependent, None] ** [1, 2]
-            load_slope[dependent] = (loading.dependent[0] * powers * [1, 2]).sum(axis=1)
+            step = np.zeros(2 * size)
             try:
-                step[self._free] = splu(self._jacobian(terms, power, load_slope)).solve(mismatch)
+                step[self._free] = splu(self.sparse(entries[0])).solve(mismatch)
             except RuntimeError:  # singular
                 break
             step *= _LONGEST_STEP / max(_LONGEST_STEP, np.abs(step).max())
             angle, magnitude = angle + step[:size], magnitude * (1 + step[size:])
         return None
 
-    def _jacobian(self, terms: Complexes, power: Complexes, load_slope: Complexes) -> Any:
-        by_angle = 1j * np.concatenate([-terms, power])
-        by_magnitude = np.concatenate([terms, power + load_slope])
-        values = np.concatenate(
-            [by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag]
+    def admittances(self, settings: Floats) -> Complexes:
+        pairs = map(self.grid.admittances, settings)
+        return np.array([np.concatenate([*branch.T, shunt]) for branch, shunt in pairs])
+
+    def linearise(
+        self, admittance: Complexes, voltage: Complexes, loading: Loading
+    ) -> tuple[Complexes, Floats]:
+        """For each row of voltages, the power into each bus and the entries of the Jacobian.
+
+        Its columns are the free angles, then the relative changes of the load buses' voltages.
+        """
+        terms = voltage[:, self._row] * np.conj(admittance * voltage[:, self._column])
+        power = (self._to_buses @ terms.T).T
+        dependent, with_load = self.grid.network.dependent, power.copy()
+        powers = np.abs(voltage[:, dependent, None]) ** [1, 2]
+        with_load[:, dependent] += (loading.dependent[0] * powers * [1, 2]).sum(axis=2)
+        by_angle, by_magnitude = 1j * np.hstack([-terms, power]), np.hstack([terms, with_load])
+        values = np.hstack([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])
+        return power, (self._to_entries @ values.T).T
+
+    def sparse(self, entries: Floats) -> Any:
+        count = len(self._free)
+        return sparse.csc_array(
+            (np.ascontiguousarray(entries), *self._pattern), shape=(count, count)
         )
-        summed = np.bincount(self._entry, values[self._kept])
-        return sparse.csc_array((summed, *self._pattern), shape=(len(self._free),) * 2)
+
+    def dense(self, entries: Floats) -> Floats:
+        count = len(self._free)
+        columns = np.zeros((len(entries), count * count))
+        columns[:, self._places] = entries
+        return columns.reshape(-1, count, count).swapaxes(1, 2)
+
+
+def _summing(into: Ints, taken: Ints, shape: tuple[int, int]) -> Any:
+    return sparse.csr_array((np.ones(len(into)), (into, taken)), shape)

@@ -10,6 +10,7 @@ from distopt.runs.tables import Table, comparison_tables, number
 
 Summary = dict[str, Any]
 
+_MOST_ROWS = 50
 _PLACES = {"pu": 5, "moves": 0}
 
 
@@ -108,6 +109,31 @@ def _dispatch_facts(summary: Summary) -> Iterator[tuple[str, str]]:
         yield "Gap", f"{gap} (a yardstick, not a proven bound)"
 
 
+def _function(result: Result) -> tuple[list[tuple[str, str]], list[Table]]:
+    summary = result.summary
+    facts = [("Objective", number(summary["objective"], ".10g"))]
+    if not result.feasible:
+        facts.append(("Violation", number(summary["violation"], ".3g")))
+    rows = [[f"x[{at}]", f"{value:.10g}"] for at, value in enumerate(result.x[:_MOST_ROWS])]
+    return facts, [Table("Solution", ["variable", "value"], rows)]
+
+
+def _compensation(result: Result) -> tuple[list[tuple[str, str]], list[Table]]:
+    summary, (facts, tables) = result.summary, _dispatch(result)
+    before = " without compensation" * bool(
+        summary["base_stability_index"] and summary["stability_index"]
+    )
+    facts += [
+        (
+            "Stability index",
+            change(summary["base_stability_index"], summary["stability_index"], "") + before,
+        ),
+        ("Installed", f"{summary['installed_mvar']:.3f} Mvar"),
+    ]
+    rows = [[str(row["bus"]), f"{row['mvar']:.3f}"] for row in result.table("plan").to_pylist()]
+    return facts, [Table("Plan", ["bus", "Mvar"], rows), *tables]
+
+
 def _comparison(result: Result) -> Account:
     summary = result.summary
     names = ["statistics", "ranks", *(["tests"] if len(summary["algorithms"]) > 1 else [])]
@@ -135,5 +161,7 @@ def _comparison(result: Result) -> Account:
 
 
 _KINDS: dict[str, Callable[[Result], tuple[list[tuple[str, str]], list[Table]]]] = {
-    "dispatch": _dispatch
+    "dispatch": _dispatch,
+    "function": _function,
+    "compensation": _compensation,
 }

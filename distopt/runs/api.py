@@ -1,26 +1,31 @@
 """The public functions. docs/python-api.md describes their arguments."""
 
 import os
+import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from distopt.core.errors import InputError, suggest
+from distopt.core.space import Space
+from distopt.problems.function import Function
 from distopt.runs.control import Execution, Progress
 from distopt.runs.folder import REQUEST, read_json
 from distopt.runs.methods import name_of
 from distopt.runs.request import Request, whole_number
 from distopt.runs.result import Result
 from distopt.runs.single import resume_run, start_run
-from distopt.study.load import STUDY_FILE, Study, load_study
+from distopt.study.load import FUNCTION_FILE, STUDY_FILE, Study, function_study, load_study
 
 StrPath = str | os.PathLike[str]
 Watch = Callable[[Progress], None] | None
 
 
 def run(
-    study: StrPath,
+    study: StrPath | Function,
     *,
     algorithm: str | type | None = None,
     evaluations: int | None = None,
@@ -42,7 +47,7 @@ def run(
 ) -> Result:
     """Solves a study, given by its path or by the name of a bundled one, into the folder `out`."""
     execution = Execution(backend, address, workers, checkpoint_seconds, watch)
-    loaded = load_study(study)
+    loaded = _loaded(study)
     request = _request(
         loaded, algorithm, evaluations, seed=seed, options=dict(options or {}), scenario=scenario,
         coding=coding, start=start, gap=gap, islands=islands, migration_interval=migration_interval,
@@ -51,8 +56,32 @@ def run(
     return start_run(loaded, request, out, execution)
 
 
+def minimize(
+    objective: Callable[..., Any],
+    bounds: Space | Sequence[Sequence[float]],
+    *,
+    inequalities: Callable[..., Any] | None = None,
+    equalities: Callable[..., Any] | None = None,
+    tolerance: float = 1e-4,
+    batched: bool = False,
+    noisy: bool = False,
+    **as_for_run: Any,
+) -> Result:
+    """Short for `run(Function(...), ...)`."""
+    function = Function(
+        objective,
+        bounds,
+        inequalities=inequalities,
+        equalities=equalities,
+        tolerance=tolerance,
+        batched=batched,
+        noisy=noisy,
+    )
+    return run(function, **as_for_run)
+
+
 def compare(
-    study: StrPath,
+    study: StrPath | Function,
     *,
     algorithms: Sequence[str | type] | str,
     runs: int,
@@ -70,7 +99,7 @@ def compare(
     from distopt.runs.comparison import Design, start_comparison
 
     execution, rest = _split(as_for_run)
-    loaded = load_study(study)
+    loaded = _loaded(study)
     names = algorithms.split(",") if isinstance(algorithms, str) else algorithms
     labels = [name_of(algorithm).strip() for algorithm in names]
     if len(set(labels)) < len(labels):
@@ -85,6 +114,7 @@ def compare(
 def resume(
     folder: StrPath,
     *,
+    function: Function | None = None,
     evaluations: int | None = None,
     time_limit: float | None = None,
     runs: int | None = None,
@@ -104,7 +134,7 @@ def resume(
         request = Request(**saved["run"])
     except (KeyError, TypeError) as error:
         raise InputError(f"{folder / REQUEST} is damaged: {error!r}.") from None
-    study = saved_study(folder)
+    study = saved_study(folder, function)
     request = replace(
         request,
         evaluations=_raised("evaluations", evaluations, request.evaluations),
@@ -121,10 +151,25 @@ def resume(
     return resume_comparison(study, request, design, folder, execution)
 
 
-def saved_study(folder: Path) -> Study:
+def saved_study(folder: Path, function: Function | None = None) -> Study:
     """The study that a folder keeps. The runs of a comparison share the comparison's."""
     name, above = read_json(folder, REQUEST)["study"], folder.resolve().parent.parent
     for place in (folder, above):
+        if (place / FUNCTION_FILE).is_file():
+            if function is None:
+                raise InputError(
+                    f"{folder} minimises a program's own function. Go on from Python: "
+                    "distopt.resume(folder, function=distopt.Function(...))"
+                )
+            saved = tomllib.loads((place / FUNCTION_FILE).read_text("utf-8"))["bounds"]
+            if not np.array_equal(
+                np.transpose(saved),
+                [function.space.lower, function.space.upper, function.space.step],
+            ):
+                raise InputError(
+                    f"The function's bounds differ from those in {place / FUNCTION_FILE}."
+                )
+            return replace(function_study(function), name=name)
         if (place / STUDY_FILE).is_file() and (place / REQUEST).is_file():
             return replace(load_study(place / STUDY_FILE), name=name)
     raise InputError(f"{folder} has lost its {STUDY_FILE}.")
@@ -138,6 +183,10 @@ def parse_options(pairs: Iterable[str]) -> dict[str, str]:
             raise InputError(f"Write an option as NAME=VALUE, not '{pair}'.")
         options[name.strip().replace("-", "_")] = value
     return options
+
+
+def _loaded(study: StrPath | Function) -> Study:
+    return function_study(study) if isinstance(study, Function) else load_study(study)
 
 
 def _raised(name: str, new: int | None, old: int) -> int:

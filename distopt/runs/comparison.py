@@ -139,7 +139,7 @@ def start_comparison(
         design, runs=1, scenarios=design.scenarios and design.scenarios[:1]
     ).requests(base):
         Job(problem_for(study.problem, request), request)  # refuses bad options before any run
-    with execution.pool() as pool:
+    with execution.pool(study.problem) as pool:
         folder = choose_folder(out, f"{study.name}-comparison")
         with new_folder(
             folder, study.files | request_file(study.name, base, comparison=asdict(design))
@@ -150,7 +150,7 @@ def start_comparison(
 def resume_comparison(
     study: Study, base: Request, design: Design, folder: Path, execution: Execution
 ) -> Result:
-    with locked(folder), execution.pool() as pool:
+    with locked(folder), execution.pool(study.problem) as pool:
         write_files(folder, request_file(study.name, base, comparison=asdict(design)))
         return _carry_out(study, base, design, folder, pool, execution)
 

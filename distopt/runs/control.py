@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from distopt.core.errors import InputError
 from distopt.core.pool import Pool
+from distopt.core.search import Problem
 from distopt.pool import check_backend, open_pool
 
 
@@ -39,8 +40,10 @@ class Execution:
         if not self.checkpoint_seconds >= 0:
             raise InputError("checkpoint_seconds must not be negative.")
 
-    def pool(self) -> Pool:
-        return open_pool(self.backend, self.address, self.workers)
+    def pool(self, problem: Problem) -> Pool:
+        # A user's function need not be safe to call from two threads, unless they ask for more.
+        alone = problem.kind == "function" and self.backend == "local"
+        return open_pool(self.backend, self.address, self.workers or (1 if alone else None))
 
 
 @contextmanager

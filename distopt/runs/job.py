@@ -153,6 +153,8 @@ class Job(Stateful):
             "evaluations": search.evaluations,
             "power_flows": search.power_flows,
             "seconds": self.seconds,
+            "feasible": archive.scores.violation[0] == 0,
+            "objective": archive.scores.objective[0],
             "violation": archive.scores.violation[0],
         }
         elite: dict[str, Any] = {

@@ -14,12 +14,31 @@ class Method(NamedTuple):
     solvers: dict[str, str] = {}  # where its search is, by kind of problem
 
 
+def _algorithm(place: str, headline: str, **solvers: str) -> Method:
+    return _solver(headline, **solvers)._replace(algorithm=f"distopt.algorithms.{place}")
+
+
+def _solver(headline: str, **solvers: str) -> Method:
+    return Method(headline, None, {kind: f"distopt.solvers.{at}" for kind, at in solvers.items()})
+
+
 _BUILT_IN = {
-    "relax": Method(
+    "relax": _solver(
         "Relax the steps, round them on a second-order model, and improve",
-        solvers={"dispatch": "distopt.solvers.relax.search:RelaxSearch"},
+        dispatch="relax.search:RelaxSearch",
     ),
-    "mvmo": Method("Swarm mean-variance mapping optimisation", "distopt.algorithms.mvmo:MVMO"),
+    "mvmo": _algorithm("mvmo:MVMO", "Swarm mean-variance mapping optimisation"),
+    "arcode": _algorithm("arcode:ARCoDE", "Adaptive range composite differential evolution"),
+    "mqde": _algorithm("mqde:MQDE", "Modified quantum-inspired differential evolution"),
+    "de": _algorithm("de:DE", "Differential evolution, rand/1/bin"),
+    "jde": _algorithm("jde:JDE", "Differential evolution whose members carry their own F and Cr"),
+    "jade": _algorithm("jade:JADE", "Adaptive differential evolution with an archive"),
+    "sade": _algorithm("sade:SaDE", "Differential evolution with strategy adaptation"),
+    "icde": _algorithm("icde:ICDE", "Improved (mu + lambda) constrained differential evolution"),
+    "deepso": _algorithm("deepso:DEEPSO", "Differential evolutionary particle swarm"),
+    "ga": _algorithm("pymoo_adapter:GA", "Real-coded genetic algorithm, from pymoo"),
+    "pso": _algorithm("pymoo_adapter:PSO", "Particle swarm, from pymoo"),
+    "random": _algorithm("random_search:RandomSearch", "Uniform random search"),
 }
 
 # Classes that a program has passed in place of a name.

@@ -19,7 +19,7 @@ def start_run(
     stem = f"{study.name}-{request.algorithm}"
     choose_folder(out, stem)
     job = Job(problem_for(study.problem, request), request)
-    with execution.pool() as pool:
+    with execution.pool(study.problem) as pool:
         folder = choose_folder(out, stem)
         with new_folder(folder, study.files | request_file(study.name, request)):
             return _carry_out(job, study.name, folder, pool, execution)
@@ -29,7 +29,7 @@ def resume_run(study: Study, request: Request, folder: Path, execution: Executio
     with locked(folder):
         saved = (folder / CHECKPOINT).read_bytes() if (folder / CHECKPOINT).is_file() else None
         job = Job.restored(problem_for(study.problem, request), request, saved)
-        with execution.pool() as pool:
+        with execution.pool(study.problem) as pool:
             write_files(folder, request_file(study.name, request))
             return _carry_out(job, study.name, folder, pool, execution)
 

@@ -15,7 +15,7 @@ from distopt.study.schema import GridStudy, Shunts, Switching
 
 
 def find_controls(
-    study: GridStudy, network: Network, faults: Faults
+    study: GridStudy, network: Network, faults: Faults, sites: tuple[str, Shunts] | None = None
 ) -> tuple[ControlledNetwork, Controls, Floats]:
     """The controlled network, its controls, and the settings that the network's file has."""
     found = _Devices(network, faults)
@@ -31,12 +31,13 @@ def find_controls(
                 )
                 found.tap_branches.append(branch)
         found.add_group(f"taps[{number}]", group, taps, len(taps.branches))
-    for number, shunts in enumerate(study.shunts, 1):
+    keyed = [(f"shunts[{number}].buses", shunts) for number, shunts in enumerate(study.shunts, 1)]
+    for key, shunts in [*keyed, sites] if sites else keyed:
         group = []
         for bus in shunts.buses:
-            with faults.at(f"shunts[{number}].buses"):
+            with faults.at(key):
                 group.append(found.shunt(bus, shunts))
-        found.add_group(f"shunts[{number}]", group, shunts, len(shunts.buses))
+        found.add_group(key.removesuffix(".buses"), group, shunts, len(shunts.buses))
     for number, sources in enumerate(study.sources, 1):
         for bus in sources.buses:
             with faults.at(f"sources[{number}].buses"):

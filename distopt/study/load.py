@@ -2,28 +2,25 @@
 
 import os
 import tomllib
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
 
 from distopt.core.errors import InputError, suggest
 from distopt.core.search import Problem
 from distopt.core.text import decode, read_bytes
-from distopt.grid.controlled import Weights
-from distopt.problems.dispatch.model import DayModel
-from distopt.problems.dispatch.problem import Dispatch
 from distopt.study import schema
 from distopt.study.catalogue import locate
-from distopt.study.devices import find_controls
 from distopt.study.faults import Faults
 from distopt.study.inputs import Inputs
-from distopt.study.loading import read_periods
-from distopt.study.networks import study_network
+from distopt.study.kinds import KINDS
 
-STUDY_FILE = "study.toml"
+if TYPE_CHECKING:
+    from distopt.problems.function import Function
+
+STUDY_FILE, FUNCTION_FILE = "study.toml", "function.toml"
 
 
 @dataclass(frozen=True)
@@ -42,10 +39,10 @@ def build_study(data: dict[str, Any], name: str, source: object, inputs: Inputs)
     faults, kind = Faults(source), data.get("problem", "dispatch")
     if isinstance(version := data.get("format_version"), int) and version > schema.FORMAT_VERSION:
         faults.add("format_version", f"format {version} needs a newer distopt. Upgrade it.")
-    if not isinstance(kind, str) or kind not in _KINDS:
-        faults.add("problem", f"there is no problem '{kind}'. {suggest(str(kind), _KINDS)}")
+    if not isinstance(kind, str) or kind not in KINDS:
+        faults.add("problem", f"there is no problem '{kind}'. {suggest(str(kind), KINDS)}")
     faults.raise_any()
-    model, build = _KINDS[kind]
+    model, build = KINDS[kind]
     spec = schema.validated(model, data, faults)
     problem = build(spec, inputs, faults)
     faults.raise_any()
@@ -67,24 +64,12 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: lists or tables are nested too deeply.") from None
 
 
-def day_model(study: schema.GridStudy, inputs: Inputs, faults: Faults, **more: Any) -> DayModel:
-    network = study_network(study, inputs, faults)
-    periods = read_periods(study, network, inputs, faults)
-    grid, controls, own_settings = find_controls(study, network, faults)
-    return DayModel(grid, periods.loading, controls, own_settings, periods.hours, **more)
-
-
-def _dispatch(study: schema.DispatchStudy, inputs: Inputs, faults: Faults) -> Problem:
-    objective = study.objective
-    weights: dict[str, float] = (
-        {"losses": 0.0, objective: 1.0} if isinstance(objective, str) else objective.model_dump()
-    )
-    if study.fitness.form == "goal" and weights.get("voltage_deviation"):
-        faults.add("fitness.form", 'a loss goal needs objective = "losses".')
-    goal = study.fitness.goal_mwh
-    return Dispatch(day_model(study, inputs, faults, weights=Weights(**weights), goal_mwh=goal))
-
-
-_KINDS: dict[str, tuple[type[schema.StudyFile], Callable[[Any, Inputs, Faults], Problem]]] = {
-    "dispatch": (schema.DispatchStudy, _dispatch)
-}
+def function_study(function: "Function") -> Study:
+    """A run folder cannot keep a program's own function, so it keeps the variables' bounds."""
+    space = function.space
+    bounds = [
+        list(each)
+        for each in zip(*(p.tolist() for p in (space.lower, space.upper, space.step)), strict=True)
+    ]
+    content = tomli_w.dumps({"name": function.name, "bounds": bounds})
+    return Study(function.name, function, {FUNCTION_FILE: content.encode()})

@@ -30,6 +30,8 @@ def study_network(study: GridStudy, inputs: Inputs, faults: Faults) -> Network:
     assert network is not None
     with faults.at("outages"):
         network = without_branches(network, study.outages)
+    with faults.at("voltages.released"):
+        network = _released(network, study.voltages.released)
     return _limited(network, study.limits)
 
 
@@ -51,6 +53,27 @@ def without_branches(network: Network, names: list[str]) -> Network:
             f"{listed(network.buses.number[island])} would have no supply. Choose other outages."
         )
     return network
+
+
+def _released(network: Network, numbers: list[int]) -> Network:
+    """The generators at these buses hold no voltage, and give no reactive power."""
+    buses, generators = network.buses, network.generators
+    released = np.isin(np.arange(len(buses)), [network.bus_index(number) for number in numbers])
+    if (wrong := released & (buses.slack | ~buses.regulated)).any():
+        raise InputError(
+            f"bus {listed(buses.number[wrong])}: only a generator bus other than the slack can be "
+            "released."
+        )
+    idle = released[generators.bus]
+    generators = replace(
+        generators,
+        power=np.where(idle, generators.power.real, generators.power),
+        q_min=np.where(idle, -np.inf, generators.q_min),
+        q_max=np.where(idle, np.inf, generators.q_max),
+    )
+    return replace(
+        network, buses=replace(buses, regulated=buses.regulated & ~released), generators=generators
+    )
 
 
 def _limited(network: Network, limits: Limits) -> Network:

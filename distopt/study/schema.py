@@ -50,6 +50,7 @@ class Limits(Section):
 
 class Voltages(Section):
     fixed: list[int] | Literal["all"] = []
+    released: list[int] = []
 
 
 class Profile(Section):
@@ -150,6 +151,31 @@ class DispatchStudy(GridStudy):
     fitness: Fitness = Fitness.model_construct()
 
 
+class Compensation(Section):
+    buses: BusList | None = None
+    count: Annotated[int, Field(ge=1)] | None = None
+    mvar: Positive
+    losses_weight: NotNegative = 1.0
+    mvar_weight: NotNegative = 0.0
+    stability_weight: NotNegative = 0.0
+    penalty_weight: Positive | None = None
+    stability_index: Annotated[list[NotNegative], Field(min_length=3, max_length=3)] | None = None
+
+    @model_validator(mode="after")
+    def _sites_are_named_or_counted(self) -> Self:
+        if (self.buses is None) == (self.count is None):
+            raise ValueError("give either buses, or the count of buses to choose by sensitivity")
+        return self
+
+
+class CompensationStudy(GridStudy):
+    compensation: Compensation
+
+
+class FunctionStudy(StudyFile):
+    function: str
+
+
 Model = TypeVar("Model", bound=Section)
 
 
@@ -218,6 +244,6 @@ def _reason(detail: Any) -> str:
     )
     return (
         f"{wanted}, not {str(detail['input'])[:40]!r}"
-        if detail["type"] != "too_short"
+        if detail["input"] != []
         else "must not be empty"
     )

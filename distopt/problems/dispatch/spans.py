@@ -28,6 +28,7 @@ _LEAST_ROUNDS, _MOST_ROUNDS = 6, 40
 _SINGLE_PERIODS_FROM = 0.6  # of the way through the later rounds
 _FIRST_RADIUS, _LAST_RADIUS = 0.25, 0.06
 _OFFSET_SHARE = 1 / 3  # how far one voltage may move, against how far all may move together
+_OVERSHOOT = 0.1  # shifts may reach past a bound and be cut there, or no search would land on it
 _LEAST_STEPS = 2
 
 
@@ -74,8 +75,9 @@ class Round(Stateful):
         voltages = model.grid.voltage_columns
         level = reach[voltages].max() if np.count_nonzero(reach[voltages]) > 1 else 0.0
         reach[voltages] *= _OFFSET_SHARE if level else 1.0
-        down = np.maximum(-reach, space.lower - np.maximum.reduceat(day, self.cuts[:-1]))
-        up = np.minimum(reach, space.upper - np.minimum.reduceat(day, self.cuts[:-1]))
+        beyond = _OVERSHOOT * reach
+        down = np.maximum(-reach, space.lower - beyond - np.maximum.reduceat(day, self.cuts[:-1]))
+        up = np.minimum(reach, space.upper + beyond - np.minimum.reduceat(day, self.cuts[:-1]))
         if level:
             down[:, voltages], up[:, voltages] = -reach[voltages], reach[voltages]
         lower = np.column_stack([np.where(controls.stepped, lower, down), np.full(spans, -level)])

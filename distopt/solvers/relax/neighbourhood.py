@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache
-from itertools import product
+from itertools import count, product
 
 import numpy as np
 
@@ -14,6 +14,8 @@ _LEAST_GAIN = 1e-8  # per period; below it lies the solvers' own noise
 _SINGLE_RADIUS = 3
 _OFFSETS_IN_A_SWEEP = 1400  # few pairs of devices look further than many
 _MOST_PAIRS = 300
+_LAZY_TRIES = 10  # after these, scoring all candidates is cheaper than finding more paths
+_WIDE_UP_TO = 12  # periods; a longer day makes up for its length with a narrower look
 
 
 @cache
@@ -31,8 +33,6 @@ class Neighbourhood:
         self.pairs = pairs[np.argsort(-coupling[tuple(pairs.T)], kind="stable")][
             : max(_MOST_PAIRS, 4 * len(highest))
         ]
-        side = np.sqrt(_OFFSETS_IN_A_SWEEP / max(len(self.pairs), 1))
-        self.pair_radius = int(np.clip((side - 1) // 2, 1, _SINGLE_RADIUS))
 
     def descend(self, day: Floats, devices: Iterable[int] | None = None) -> Floats:
         """A day that no move improves. At first, only moves of `devices` are tried."""
@@ -49,13 +49,21 @@ class Neighbourhood:
                     unsettled.update(group.tolist())
         return day
 
+    def _pair_radius(self, periods: int) -> int:
+        side = np.sqrt(_OFFSETS_IN_A_SWEEP / len(self.pairs))
+        return int(
+            np.clip((side - 1) // 2, 1, np.ceil(_SINGLE_RADIUS * min(_WIDE_UP_TO / periods, 1)))
+        )
+
     def shift(self, day: Floats, group: Ints) -> bool:
         """Gives the group its best trajectories near the present ones. Says whether they changed.
 
         Where the scorer has lower bounds, only the candidates on a cheapest path are ever scored.
         """
         scorer, rules, periods = self.scorer, self.rules.of(group), np.arange(len(day))
-        offsets = _offsets(len(group), _SINGLE_RADIUS if len(group) == 1 else self.pair_radius)
+        offsets = _offsets(
+            len(group), _SINGLE_RADIUS if len(group) == 1 else self._pair_radius(len(day))
+        )
         if not scorer.effort.affords(len(day) * len(offsets)):
             return False
         candidates = day[:, None, group] + offsets
@@ -73,14 +81,27 @@ class Neighbourhood:
 
         score(*(np.nonzero(~known) if floor is None else (periods, np.zeros_like(periods))))
         to_beat = merit[:, 0].sum() + rules.cost(day[:, group]) - _LEAST_GAIN * len(day)
-        while True:
-            path, total = cheapest_path(merit, candidates, rules)
-            if not total < to_beat - 1e-14 * abs(to_beat):
-                return False
+        to_beat -= 1e-14 * abs(to_beat)
+        for tries in count(1):
+            # A candidate that loses more than all other periods can gain is on no better path.
+            least = merit.min(axis=1, keepdims=True)
+            hopeless = merit - least >= to_beat - least.sum()
+            if hopeless.all():
+                break
+            path, total = cheapest_path(np.where(hopeless, np.inf, merit), candidates, rules)
+            if not total < to_beat:
+                break
             if (unknown := np.flatnonzero(~known[periods, path])).size == 0:
                 day[:, group] = candidates[periods, path]
                 return True
-            score(unknown, path[unknown])
+            score(
+                *(
+                    (unknown, path[unknown])
+                    if tries < _LAZY_TRIES
+                    else np.nonzero(~known & ~hopeless)
+                )
+            )
+        return False
 
 
 def fuse(days: list[Floats], merits: list[Floats], rules: Rules) -> Ints:

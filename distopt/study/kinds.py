@@ -1,0 +1,116 @@
+"""The kinds of study, and how each becomes a problem. A problem's module loads when it is used."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distopt.core.errors import InputError, suggest
+from distopt.core.search import Problem
+from distopt.grid.controlled import Weights
+from distopt.grid.network import Network
+from distopt.problems.dispatch.model import DayModel
+from distopt.problems.dispatch.problem import Dispatch
+from distopt.study import schema
+from distopt.study.devices import find_controls
+from distopt.study.faults import Faults
+from distopt.study.inputs import Inputs
+from distopt.study.loading import Periods, read_periods
+from distopt.study.networks import study_network
+
+
+class _Grid:
+    """A study's network and periods, read once."""
+
+    def __init__(self, study: schema.GridStudy, inputs: Inputs, faults: Faults) -> None:
+        self.study, self.faults = study, faults
+        self.network: Network = study_network(study, inputs, faults)
+        self.periods: Periods = read_periods(study, self.network, inputs, faults)
+
+    def model(self, sites: tuple[str, schema.Shunts] | None = None, **more: Any) -> DayModel:
+        """`sites` are further shunts, with the key that names them. Their controls come last."""
+        grid, controls, own_settings = find_controls(self.study, self.network, self.faults, sites)
+        return DayModel(
+            grid, self.periods.loading, controls, own_settings, self.periods.hours, **more
+        )
+
+    def needs_one_period(self) -> None:
+        if (count := len(self.periods.loading.load)) > 1:
+            self.faults.add(
+                "profile",
+                f"a {self.study.problem} study has one period, and this has {count}. Keep one row.",
+            )
+
+    def load_buses(self) -> list[int]:
+        buses = self.network.buses
+        taken = {number for shunts in self.study.shunts for number in shunts.buses}
+        return [number for number in buses.number[~buses.regulated].tolist() if number not in taken]
+
+
+def _last_controls(model: DayModel, count: int) -> Any:
+    return np.flatnonzero(model.controls.first_column < model.grid.shunt_columns.stop)[-count:]
+
+
+def _dispatch(study: schema.DispatchStudy, inputs: Inputs, faults: Faults) -> Problem:
+    objective = study.objective
+    weights: dict[str, float] = (
+        {"losses": 0.0, objective: 1.0} if isinstance(objective, str) else objective.model_dump()
+    )
+    if study.fitness.form == "goal" and weights.get("voltage_deviation"):
+        faults.add("fitness.form", 'a loss goal needs objective = "losses".')
+    return Dispatch(
+        _Grid(study, inputs, faults).model(
+            weights=Weights(**weights), goal_mwh=study.fitness.goal_mwh
+        )
+    )
+
+
+def _compensation(study: schema.CompensationStudy, inputs: Inputs, faults: Faults) -> Problem:
+    from distopt.problems.compensation import Compensation, Prices
+
+    grid, spec = _Grid(study, inputs, faults), study.compensation
+    grid.needs_one_period()
+    index = tuple(spec.stability_index) if spec.stability_index else None
+    prices = Prices(
+        spec.losses_weight, spec.mvar_weight, spec.stability_weight, spec.penalty_weight, index
+    )
+    if grid.network.buses.regulated.all() or len(grid.load_buses()) < (spec.count or 0):
+        faults.add(
+            "compensation",
+            f"the network has only {len(grid.load_buses())} load buses to choose from.",
+        )
+        faults.raise_any()
+
+    def at(buses: list[int]) -> Compensation:
+        model = grid.model(("compensation.buses", schema.Shunts(buses=buses, mvar=[0, spec.mvar])))
+        problem = Compensation(model, _last_controls(model, len(buses)), prices)
+        if np.isnan(problem.base_eigenvalue) and not (index and spec.buses):
+            raise InputError(
+                f"{faults.source}: compensation: the network has no power flow solution as it is. "
+                "Name the buses and give stability_index, or lower the load."
+            )
+        return problem
+
+    if spec.buses:
+        return at(spec.buses)
+    ranking = np.argsort(at(grid.load_buses()).sensitivities(), kind="stable")
+    return at(sorted(grid.load_buses()[site] for site in ranking[: spec.count]))
+
+
+def _function(study: schema.FunctionStudy, _: Inputs, faults: Faults) -> Problem:
+    from distopt.problems.benchmarks import BENCHMARKS
+
+    if study.function not in BENCHMARKS:
+        faults.add(
+            "function",
+            f"there is no function '{study.function}'. {suggest(study.function, BENCHMARKS)}",
+        )
+    faults.raise_any()
+    return BENCHMARKS[study.function]()
+
+
+KINDS: dict[str, tuple[type[schema.StudyFile], Callable[[Any, Inputs, Faults], Problem]]] = {
+    "dispatch": (schema.DispatchStudy, _dispatch),
+    "compensation": (schema.CompensationStudy, _compensation),
+    "function": (schema.FunctionStudy, _function),
+}
