@@ -10,6 +10,13 @@ from distopt.core.errors import DistoptError, InputError
 from distopt.core.version import __version__
 
 if TYPE_CHECKING:
+    from distopt.algorithms.alignment import (
+        alignment_probability,
+        performance_curve,
+        standard_curve,
+        subset_size,
+    )
+    from distopt.algorithms.envelopment import efficiency
     from distopt.core.algorithm import Algorithm
     from distopt.core.scores import Scores
     from distopt.core.space import Space
@@ -26,10 +33,15 @@ __all__ = [
     "Scores",
     "Space",
     "__version__",
+    "alignment_probability",
     "compare",
+    "efficiency",
     "minimize",
+    "performance_curve",
     "resume",
     "run",
+    "standard_curve",
+    "subset_size",
 ]
 
 # Loaded on first use, which keeps `import distopt` and `distopt --help` quick.
@@ -38,6 +50,11 @@ _HOMES = {
     "Result": "runs.result",
     "Scores": "core.scores",
     "Space": "core.space",
+    "alignment_probability": "algorithms.alignment",
+    "performance_curve": "algorithms.alignment",
+    "standard_curve": "algorithms.alignment",
+    "subset_size": "algorithms.alignment",
+    "efficiency": "algorithms.envelopment",
     "compare": "runs.api",
     "minimize": "runs.api",
     "Function": "problems.function",

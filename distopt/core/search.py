@@ -33,7 +33,7 @@ class Problem(ABC):
     """A space, and a score for each of its points that depends on that point alone."""
 
     kind: ClassVar[str]
-    default_algorithm: ClassVar[str]
+    default_algorithm: str
     default_evaluations: ClassVar[int]
     space: Space
 

@@ -23,6 +23,9 @@ class Control:
     max_moves: float = math.inf
     initial: int | None = None
     cost_per_move: float = 0.0
+    # A device from the network's own tables: its number for position 0, and what to show for each.
+    first_position: int = 0
+    labels: tuple[tuple[float, ...], ...] = ()  # one row per name
 
 
 class Controls:
@@ -36,6 +39,7 @@ class Controls:
         ).T
         self.initial = np.array([np.nan if c.initial is None else c.initial for c in controls])
         self.stepped = positions > 0
+        self.first_position = np.array([control.first_position for control in controls])
         self.space = Space(
             np.where(self.stepped, 0, first),
             np.where(self.stepped, positions - 1, last),
@@ -58,6 +62,21 @@ class Controls:
 
     def settings(self, values: Floats) -> Floats:
         return np.asarray(self.offset + self.scale * values.take(self.of_column, axis=-1))
+
+    def shown(self, settings: Floats) -> Floats:
+        """Settings as users know them: a tabulated tap's position becomes its ratio."""
+        shown = settings.copy()
+        for control in self.each:
+            for column, labels in zip(control.columns, control.labels, strict=False):
+                shown[..., column] = np.interp(settings[..., column], range(len(labels)), labels)
+        return shown
+
+    def unshown(self, name: str, shown: float) -> float:
+        """The setting that `shown` stands for on one device."""
+        control = self.each[self.of_column[self.names.index(name)]]
+        if not control.labels:
+            return shown
+        return float(np.abs(np.array(control.labels[control.names.index(name)]) - shown).argmin())
 
     def values(self, settings: Floats) -> Floats:
         """The values behind a row of settings, on a step or not."""

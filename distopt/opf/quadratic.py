@@ -4,6 +4,7 @@ Each value is a small dense quadratic program, in which the other decisions adju
 linearised limits. It takes microseconds where the exact solve takes milliseconds.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import daqp
@@ -76,6 +77,12 @@ class QuadraticModel:
     def least_curvature(self, held: Ints) -> Floats:
         """The merit curves upward at least this much in the held controls, wherever they are."""
         return np.linalg.inv(self._inverse[np.ix_(held, held)])
+
+    def afresh(self, held: Ints, values: Floats) -> float:
+        """The merit from a cold start: slower, but the same whatever was solved before."""
+        other = copy(self)
+        other._solver = self._new_solver(self._bounds)
+        return other.estimate(held, values, values).merit
 
     def estimate(self, held: Ints, lower: Floats, upper: Floats) -> Estimate:
         """The least merit with the `held` controls, all of them stepped, between these values."""

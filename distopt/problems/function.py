@@ -24,7 +24,6 @@ class Function(Problem):
     """
 
     kind = "function"
-    default_algorithm = "arcode"
     default_evaluations = 10_000
 
     def __init__(
@@ -45,6 +44,7 @@ class Function(Problem):
         self._objective, self._inequalities, self._equalities = objective, inequalities, equalities
         self._tolerance, self._batched, self.noisy = tolerance, batched, noisy
         self.space = bounds if isinstance(bounds, Space) else _space(bounds)
+        self.default_algorithm = "ordinal" if noisy else "arcode"
         self.name = getattr(objective, "__name__", "").strip("<>") or "function"
 
     def evaluate(self, candidates: Floats, pool: Pool) -> Scores:

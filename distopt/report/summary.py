@@ -10,7 +10,7 @@ from distopt.runs.tables import Table, comparison_tables, number
 
 Summary = dict[str, Any]
 
-_MOST_ROWS = 50
+_MOST_ROWS, _MOST_ACTIONS = 50, 5
 _PLACES = {"pu": 5, "moves": 0}
 
 
@@ -134,6 +134,93 @@ def _compensation(result: Result) -> tuple[list[tuple[str, str]], list[Table]]:
     return facts, [Table("Plan", ["bus", "Mvar"], rows), *tables]
 
 
+def _planning(result: Result) -> tuple[list[tuple[str, str]], list[Table]]:
+    summary = result.summary
+    before = " without banks" + ", which breaks limits" * (not summary["base_feasible"])
+    losses = change(summary["base_objective"], summary["objective"], "MW")
+    facts = [
+        ("Weighted losses", losses + before * ("than" in losses)),
+        ("Investment", f"{summary['investment']:,.0f} of {summary['budget']:,.0f}"),
+    ]
+    plan = [
+        [
+            str(row["bus"]),
+            str(row["banks"]),
+            f"{row['mvar']:.1f}",
+            f"{row['cost']:,.0f}",
+            " ".join(map(str, row["in_use"])),
+            "needed for limits" if row["saves_mw"] is None else f"{row['saves_mw']:.3f}",
+        ]
+        for row in result.table("plan").to_pylist()
+    ]
+    curve = [
+        [
+            f"{row['budget']:,.0f}",
+            f"{row['investment']:,.0f}",
+            number(row["losses_mw"]),
+            "yes" if row["feasible"] else "no",
+        ]
+        for row in result.rows("sweep")
+    ]
+    best = [
+        [f"{b['energy_price']:g}", f"{b['budget']:,.0f}", f"{b['total_cost']:,.0f}"]
+        for b in summary.get("best_budgets", [])
+    ]
+    return facts, [
+        Table(
+            "Plan",
+            ["bus", "banks", "Mvar", "cost", "in use by load case", "MW saved by this site"],
+            plan,
+        ),
+        Table(
+            "Losses against investment", ["budget", "investment", "weighted MW", "feasible"], curve
+        ),
+        Table("Best budget", ["price per MWh", "budget", "losses plus investment"], best),
+    ]
+
+
+def _tradeoff(result: Result) -> tuple[list[tuple[str, str]], list[Table]]:
+    summary, (facts, tables) = result.summary, _dispatch(result)
+    facts = [fact for fact in facts if fact[0] != "Objective"]
+    actions, point = result.rows("actions")[:_MOST_ACTIONS], result.rows("point")
+    columns = [f"change_{name}" for name in summary["inputs"]] + [
+        f"fall_{name}" for name in summary["outputs"]
+    ]
+    ranked = [
+        [
+            str(action["rank"]),
+            f"{action['efficiency']:.4f}" if action["feasible"] else "infeasible",
+            *(f"{action[name]:.4g}" for name in columns),
+        ]
+        for action in actions
+    ]
+    moves = [
+        [
+            device["device"],
+            f"{device['setting']:.4f}",
+            *(f"{action['settings'][at] - device['setting']:+.4f}" for action in actions),
+        ]
+        for at, device in enumerate(point if actions else [])
+    ]
+    return facts, [
+        Table(
+            "Most efficient actions",
+            [
+                "rank",
+                "efficiency",
+                *(name.replace("_", " in ", 1).replace("_", " ") for name in columns),
+            ],
+            ranked,
+        ),
+        Table(
+            "What to move, and by how much",
+            ["device", "now", *(f"action {action['rank']}" for action in actions)],
+            moves,
+        ),
+        *tables,
+    ]
+
+
 def _comparison(result: Result) -> Account:
     summary = result.summary
     names = ["statistics", "ranks", *(["tests"] if len(summary["algorithms"]) > 1 else [])]
@@ -163,5 +250,8 @@ def _comparison(result: Result) -> Account:
 _KINDS: dict[str, Callable[[Result], tuple[list[tuple[str, str]], list[Table]]]] = {
     "dispatch": _dispatch,
     "function": _function,
+    "opf": _dispatch,
+    "planning": _planning,
+    "tradeoff": _tradeoff,
     "compensation": _compensation,
 }

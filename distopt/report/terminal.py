@@ -24,7 +24,7 @@ def table_lines(table: Table) -> Iterator[str]:
     columns = list(zip(*rows, strict=True))
     widths = [max(map(len, column)) for column in columns]
     aligns = [
-        ">" if all(re.match(r"-?\d|-$", c) for c in column[1:]) else "<" for column in columns
+        ">" if all(re.match(r"[-+]?\d|-$", c) for c in column[1:]) else "<" for column in columns
     ]
     yield printable(table.title)
     for row in rows:

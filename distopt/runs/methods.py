@@ -22,6 +22,7 @@ def _solver(headline: str, **solvers: str) -> Method:
     return Method(headline, None, {kind: f"distopt.solvers.{at}" for kind, at in solvers.items()})
 
 
+_TABU, _GA = "ordinal.rivals:TabuSearch", "ordinal.rivals:BinaryGA"
 _BUILT_IN = {
     "relax": _solver(
         "Relax the steps, round them on a second-order model, and improve",
@@ -30,6 +31,15 @@ _BUILT_IN = {
     "mvmo": _algorithm("mvmo:MVMO", "Swarm mean-variance mapping optimisation"),
     "arcode": _algorithm("arcode:ARCoDE", "Adaptive range composite differential evolution"),
     "mqde": _algorithm("mqde:MQDE", "Modified quantum-inspired differential evolution"),
+    "erea": _solver(
+        "Efficiency ranking-based evolutionary algorithm", tradeoff="efficiency.erea:Erea"
+    ),
+    "ordinal": _solver(
+        "Ordinal optimisation: ever better models rank ever fewer candidates",
+        opf="ordinal.lin:LinSearch",
+        planning="ordinal.lee:LeeSearch",
+        function="ordinal.surrogate:SurrogateSearch",
+    ),
     "de": _algorithm("de:DE", "Differential evolution, rand/1/bin"),
     "jde": _algorithm("jde:JDE", "Differential evolution whose members carry their own F and Cr"),
     "jade": _algorithm("jade:JADE", "Adaptive differential evolution with an archive"),
@@ -38,7 +48,24 @@ _BUILT_IN = {
     "deepso": _algorithm("deepso:DEEPSO", "Differential evolutionary particle swarm"),
     "ga": _algorithm("pymoo_adapter:GA", "Real-coded genetic algorithm, from pymoo"),
     "pso": _algorithm("pymoo_adapter:PSO", "Particle swarm, from pymoo"),
-    "random": _algorithm("random_search:RandomSearch", "Uniform random search"),
+    "random": _algorithm(
+        "random_search:RandomSearch",
+        "Uniform random search; on a planning study, random placement",
+        planning="ordinal.rivals:RandomChoice",
+    ),
+    "round": _solver(
+        "Round the continuous optimum, and solve again",
+        opf="ordinal.lin:RoundedOpf",
+        planning="ordinal.lee:RoundedPlan",
+    ),
+    "tabu": _solver("Tabu search on exact solves", opf=_TABU, planning=_TABU),
+    "binary-ga": _solver("Binary genetic algorithm on exact solves", opf=_GA, planning=_GA),
+    "pareto": _solver(
+        "The merged front of NSGA-II and SPEA2, ranked by efficiency",
+        tradeoff="efficiency.pareto:ParetoSearch",
+    ),
+    "nsga2": _solver("NSGA-II's front alone", tradeoff="efficiency.pareto:Nsga2Search"),
+    "spea2": _solver("SPEA2's front alone", tradeoff="efficiency.pareto:Spea2Search"),
 }
 
 # Classes that a program has passed in place of a name.

@@ -38,6 +38,12 @@ class Result:
         """The best candidate."""
         return np.array(self.table("archive")["candidate"][0].as_py())
 
+    def rows(self, name: str) -> list[dict[str, Any]]:
+        """A table as a list of dicts; an empty list if this run has no such table."""
+        return (
+            list(self.table(name).to_pylist()) if (self.folder / f"{name}.arrow").is_file() else []
+        )
+
     def table(self, name: str) -> pa.Table:
         """One of the folder's Arrow tables, such as "schedule", "trace" or "archive"."""
         path = self.folder / f"{name}.arrow"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distopt.core.errors import InputError, suggest
+from distopt.core.errors import InputError, listed, suggest
 from distopt.core.search import Problem
 from distopt.grid.controlled import Weights
 from distopt.grid.network import Network
@@ -97,6 +97,92 @@ def _compensation(study: schema.CompensationStudy, inputs: Inputs, faults: Fault
     return at(sorted(grid.load_buses()[site] for site in ranking[: spec.count]))
 
 
+def _opf(study: schema.OpfStudy, inputs: Inputs, faults: Faults) -> Problem:
+    from distopt.problems.discrete_opf import DiscreteOpf
+
+    grid = _Grid(study, inputs, faults)
+    grid.needs_one_period()
+    generators, cost = grid.network.generators, study.objective == "cost"
+    if cost and generators.cost is None:
+        faults.add(
+            "objective",
+            "the network gives no usable cost for every generator. Add mpc.gencost, or use "
+            '"losses".',
+        )
+    if cost and (reversed_ := generators.p_min > generators.p_max).any():
+        faults.add(
+            "network", f"at bus {listed(generators.number[reversed_])}, PMIN lies above PMAX."
+        )
+    model = grid.model(weights=Weights(losses=float(not cost), cost=float(cost)))
+    if not model.controls.stepped.any():
+        faults.add("problem", "an opf study needs a stepped device. Add [[taps]] or [[shunts]].")
+    return DiscreteOpf(model)
+
+
+def _planning(study: schema.PlanningStudy, inputs: Inputs, faults: Faults) -> Problem:
+    from distopt.problems.planning import Planning, Terms
+
+    grid, spec = _Grid(study, inputs, faults), study.planning
+    budgets, prices = (
+        tuple(np.unique(given).tolist()) for given in (spec.budget, spec.energy_price)
+    )
+    cases = len(grid.periods.loading.load)
+    if budgets[0] < (least := spec.site_cost + spec.bank_cost):
+        faults.add(
+            "planning.budget",
+            f"{budgets[0]:,.0f} buys no bank: one site with one bank costs {least:,.0f}.",
+        )
+    if spec.weights is not None and len(spec.weights) != cases:
+        faults.add("planning.weights", f"give one weight for each of the {cases} load cases.")
+    if study.taps or any(shunts.steps for shunts in study.shunts):
+        faults.add(
+            "problem",
+            "only the new banks are stepped in a planning study. Remove [[taps]] and stepped "
+            "[[shunts]].",
+        )
+    if not (buses := grid.load_buses() if spec.buses == "loads" else spec.buses):
+        faults.add("planning.buses", "the network has no load bus. List the candidate buses.")
+        faults.raise_any()
+    sites = schema.Shunts(buses=buses, steps=spec.max_banks, step_mvar=spec.bank_mvar)
+    terms = Terms(spec.site_cost, spec.bank_cost, budgets, prices, spec.hours)
+    return Planning(
+        grid.model(("planning.buses", sites)), np.array(spec.weights or [1.0] * cases), terms
+    )
+
+
+def _tradeoff(study: schema.TradeoffStudy, inputs: Inputs, faults: Faults) -> Problem:
+    from distopt.problems.tradeoff import INPUT_DEVICES, Tradeoff
+
+    grid, spec = _Grid(study, inputs, faults), study.tradeoff
+    grid.needs_one_period()
+    model = grid.model()
+    controls = model.controls
+    for name, setting in spec.point.items():
+        if name in controls.names:
+            model.own_settings[controls.names.index(name)] = controls.unshown(name, setting)
+        else:
+            faults.add(
+                "tradeoff.point",
+                f"the study has no device '{name}'. {suggest(name, controls.names)}",
+            )
+    movable = {c.names[0].partition(":")[0] for c in controls.each if c.first != c.last}
+    present = [name for name, kind in INPUT_DEVICES.items() if kind in movable]
+    for name in set(spec.inputs or present or ["voltages"]) - set(present):
+        faults.add(
+            "tradeoff.inputs", f"the study has no {name} to change. Add some, or leave it out."
+        )
+    faults.raise_any()
+    problem = Tradeoff(
+        model, list(dict.fromkeys(spec.inputs or present)), list(dict.fromkeys(spec.outputs))
+    )
+    if not np.isfinite(problem.own_violation):
+        faults.add(
+            "tradeoff.point",
+            "the operating point has no power flow solution. Check its settings and the load.",
+        )
+    return problem
+
+
 def _function(study: schema.FunctionStudy, _: Inputs, faults: Faults) -> Problem:
     from distopt.problems.benchmarks import BENCHMARKS
 
@@ -112,5 +198,8 @@ def _function(study: schema.FunctionStudy, _: Inputs, faults: Faults) -> Problem
 KINDS: dict[str, tuple[type[schema.StudyFile], Callable[[Any, Inputs, Faults], Problem]]] = {
     "dispatch": (schema.DispatchStudy, _dispatch),
     "compensation": (schema.CompensationStudy, _compensation),
+    "opf": (schema.OpfStudy, _opf),
+    "planning": (schema.PlanningStudy, _planning),
+    "tradeoff": (schema.TradeoffStudy, _tradeoff),
     "function": (schema.FunctionStudy, _function),
 }

@@ -172,6 +172,42 @@ class CompensationStudy(GridStudy):
     compensation: Compensation
 
 
+class OpfStudy(GridStudy):
+    objective: Literal["losses", "cost"] = "losses"
+
+
+class Planning(Section):
+    buses: BusList | Literal["loads"] = "loads"
+    bank_mvar: Positive
+    max_banks: Annotated[int, Field(ge=1, le=100)]
+    site_cost: NotNegative
+    bank_cost: Positive
+    budget: Positive | Annotated[list[Positive], Field(min_length=1)]
+    weights: list[Positive] | None = None
+    energy_price: Positive | list[Positive] = []
+    hours: Positive = 8760.0
+
+
+class PlanningStudy(GridStudy):
+    planning: Planning
+
+
+class Tradeoff(Section):
+    inputs: (
+        Annotated[list[Literal["voltages", "taps", "shunts", "sources"]], Field(min_length=1)]
+        | None
+    ) = None
+    outputs: Annotated[list[Literal["losses", "voltage_deviation"]], Field(min_length=1)] = [
+        "losses",
+        "voltage_deviation",
+    ]
+    point: dict[str, float] = {}
+
+
+class TradeoffStudy(GridStudy):
+    tradeoff: Tradeoff = Tradeoff.model_construct()
+
+
 class FunctionStudy(StudyFile):
     function: str
 

@@ -99,6 +99,10 @@ def broken_limits(limits: Sequence[Limited]) -> list[dict[str, Any]]:
     return [entry for limited in limits for entry in limited.broken()[:_MOST_BROKEN_NAMED]]
 
 
+def unmet_limits(model: DayModel, settings: Floats, voltage: Complexes) -> list[dict[str, Any]]:
+    return broken_limits(list(network_limits(model, settings, voltage)))
+
+
 def describe_day(model: DayModel, day: Floats) -> Findings:
     controls, hours, base = model.controls, model.period_hours, model.grid.network.base_mva
     periods, settings = np.arange(model.periods), controls.settings(day)
@@ -166,10 +170,12 @@ def _envelope(voltage: Limited) -> Columns:
 def _schedule(model: DayModel, day: Floats) -> Columns:
     controls = model.controls
     continuous = np.tile(~controls.stepped[controls.of_column], model.periods)
-    positions = day[:, controls.of_column].ravel().round().astype(np.int64)
+    positions = (
+        (day + controls.first_position)[:, controls.of_column].ravel().round().astype(np.int64)
+    )
     return {
         "period": np.repeat(np.arange(model.periods) + 1, len(controls.names)),
         "device": controls.names * model.periods,
-        "setting": controls.settings(day).ravel(),
+        "setting": controls.shown(controls.settings(day)).ravel(),
         "position": np.ma.masked_array(positions, continuous),
     }

@@ -11,7 +11,7 @@ from distopt.core.pool import Pool
 from distopt.opf.program import SOLVED
 from distopt.opf.solver import Joint, Solution
 from distopt.powerflow.kernel import LOSSES
-from distopt.problems.dispatch.assessment import broken_limits, network_limits
+from distopt.problems.dispatch.assessment import unmet_limits
 from distopt.problems.dispatch.model import DayModel
 from distopt.solvers.relax.paths import Rules
 from distopt.solvers.relax.relaxation import relax_day
@@ -69,7 +69,7 @@ def relaxation_summary(model: DayModel, joint: Joint) -> dict[str, Any]:
     settings = model.controls.settings(day)
     if not all(solution.feasible for solution in joint.solutions):
         voltage = np.array([solution.voltage for solution in joint.solutions])
-        if unmet := broken_limits(list(network_limits(model, settings, voltage))):
+        if unmet := unmet_limits(model, settings, voltage):
             return {"unmet_limits": unmet}
     losses = model.power_flow.solve(np.arange(model.periods), settings)[:, LOSSES].sum()
     move_cost = model.controls.moves(day).sum(axis=0) @ model.controls.cost_per_move

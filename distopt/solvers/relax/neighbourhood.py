@@ -104,6 +104,11 @@ class Neighbourhood:
         return False
 
 
+def coupling_of(stiffness: Floats) -> Floats:
+    own = np.sqrt(np.diag(stiffness))
+    return np.abs(stiffness) / np.outer(own, own)
+
+
 def fuse(days: list[Floats], merits: list[Floats], rules: Rules) -> Ints:
     """From which of these days, each within the move limits, every period is best taken."""
     path, total = cheapest_path(np.column_stack(merits), np.stack(days, axis=1), rules)

@@ -3,17 +3,14 @@
 import logging
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from distopt.algorithms.mvmo import MVMO
 from distopt.core.algorithm import Recipe
 from distopt.core.arrays import Floats
-from distopt.core.blas import one_blas_thread
-from distopt.core.errors import InputError
 from distopt.core.pool import Pool
-from distopt.core.search import Findings, Search
+from distopt.core.search import Search
 from distopt.core.state import Stateful
 from distopt.opf.program import OUT_OF_TIME, SOLVED
 from distopt.opf.quadratic import QuadraticModel
@@ -27,10 +24,11 @@ from distopt.solvers.relax.guide import (
     solve_periods,
     values_of,
 )
-from distopt.solvers.relax.neighbourhood import Neighbourhood, fuse
+from distopt.solvers.relax.neighbourhood import Neighbourhood, coupling_of, fuse
 from distopt.solvers.relax.relaxation import relax_day
 from distopt.solvers.relax.rounding import dive, improve, nearest_allowed
 from distopt.solvers.relax.scorers import Effort, KernelScorer, ModelScorer, Scorer
+from distopt.solvers.staged import StagedSearch, require
 
 _FIRST_PLAY = 3
 _MOST_REFINEMENTS, _REFINEMENTS_WITH_DIVES = 10, 2
@@ -38,7 +36,7 @@ _MOST_REFINEMENTS, _REFINEMENTS_WITH_DIVES = 10, 2
 _SHARE_OF_GAP, _SHARE_OF_DAY = 5e-3, 2e-6
 
 
-class RelaxSearch(Search):
+class RelaxSearch(StagedSearch):
     @dataclass(frozen=True)
     class Options(Stateful):
         patience: int = 8  # dives in a row that may gain nothing
@@ -46,9 +44,8 @@ class RelaxSearch(Search):
     def __init__(
         self, problem: Dispatch, budget: int, rng: np.random.Generator, options: Options
     ) -> None:
-        super().__init__(problem, budget)
-        if options.patience < 0:
-            raise InputError("relax: patience must not be negative.")
+        require(options, {"patience": 0}, {})
+        super().__init__(problem, budget, "own settings")
         self.problem, self.model, self.rng, self.patience = (
             problem,
             problem.model,
@@ -57,8 +54,6 @@ class RelaxSearch(Search):
         )
         self.stepped = np.flatnonzero(self.model.controls.stepped)
         self.effort = Effort()
-        self.stage = self.last_stage = "own settings"
-        self.summary: dict[str, Any] = {}
         self.relaxed: list[Solution] = []
         self.best: list[Solution] = []  # the exact solves behind the best positions so far
         self.exact: list[dict[bytes, float]] = [{} for _ in range(self.model.periods)]
@@ -66,20 +61,11 @@ class RelaxSearch(Search):
         self.refinements = 0
         self.heuristic: Search | None = None
 
-    @property
-    def finished(self) -> bool:
-        return self.stage == "done" or super().finished
-
     def step(self, pool: Pool) -> None:
         periods = self.model.periods
         # One evaluation is always kept back, for the day that a stage ends with.
         self.effort.allowed, self.effort.deadline = (self.budget - 2) * periods, self.deadline
-        self.last_stage, action = self.stage, getattr(self, f"_{self.stage.replace(' ', '_')}")
-        if self.heuristic:
-            self.stage = action(pool)
-        else:
-            with one_blas_thread():
-                self.stage = action(pool)
+        super().step(pool)
         self.evaluations, self.power_flows = (
             math.ceil(self.effort.scored / periods),
             self.effort.power_flows,
@@ -95,12 +81,6 @@ class RelaxSearch(Search):
         elif self.best:
             self.stage, self.refinements = "refinement", 0
         self.budget = budget
-
-    def notes(self) -> dict[str, Any]:
-        return {"stage": self.last_stage}
-
-    def findings(self) -> Findings:
-        return Findings(self.summary)
 
     def _own_settings(self, pool: Pool) -> str:
         self._offer(self.model.still_day(), pool, repair=True)
@@ -122,11 +102,12 @@ class RelaxSearch(Search):
         if (scorer := self._quadratic(self.relaxed)) is None:
             return self._fall_back("The relaxation's power flow Jacobian is singular", None)
         stiffness = scorer.stiffness()
-        own = np.sqrt(np.diag(stiffness))
-        self.coupling = np.abs(stiffness) / np.outer(own, own)
+        self.coupling = coupling_of(stiffness)
         search = self._moves_on(scorer)
         positions = nearest_allowed(self._positions(self.relaxed), search.rules, search.highest)
-        positions = dive(search, scorer, positions, np.argsort(-own, kind="stable"), _FIRST_PLAY)
+        positions = dive(
+            search, scorer, positions, np.argsort(-np.diag(stiffness), kind="stable"), _FIRST_PLAY
+        )
         self._settle(search.descend(positions), pool)
         return "refinement" if self.best else "rounding"
 
@@ -150,7 +131,7 @@ class RelaxSearch(Search):
         gained = merit - sum(solution.merit for solution in self.best) > _SHARE_OF_DAY * len(
             centres
         )
-        again = gained or patience or not self._feasible
+        again = gained or patience or not self.feasible
         return "refinement" if again and hopeful else "neighbourhood search"
 
     def _neighbourhood_search(self, pool: Pool) -> str:
@@ -158,7 +139,7 @@ class RelaxSearch(Search):
         scorer = KernelScorer(self.model, day, self.model.opf.scale, pool, self.effort)
         if not np.array_equal(positions := self._moves_on(scorer).descend(before), before):
             self._settle(positions, pool)
-        if self._feasible or "unmet_limits" in self.summary:
+        if self.feasible or "unmet_limits" in self.summary:
             return "done"
         failed = not all(np.isfinite(solution.merit) for solution in self.best)
         cause = "IPOPT failed in some periods" if failed else "No rounding kept every limit"
@@ -179,10 +160,6 @@ class RelaxSearch(Search):
         self.summary["notes"] = [note]
         self.heuristic = self.problem.search(Recipe(MVMO, {}), left, self.rng, start, "spans")
         return "heuristic"
-
-    @property
-    def _feasible(self) -> bool:
-        return bool(self.archive.scores.violation[0] == 0)
 
     def _positions(self, solutions: list[Solution]) -> Floats:
         return values_of(solutions).take(self.stepped, axis=1)

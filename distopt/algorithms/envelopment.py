@@ -1,0 +1,139 @@
+"""Data envelopment analysis on HiGHS: CCR, and Tone's slacks-based measures (2001, 2002).
+
+docs/methods/erea.md gives the score of every degenerate case.
+"""
+
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from distopt.core.arrays import Floats
+from distopt.core.errors import InputError, suggest
+
+MODELS = ("super-sbm", "sbm", "ccr")
+
+_FLOOR = 0.01  # the least that a column's smallest value may be, as a share of its range
+_EFFICIENT = 1 - 1e-9
+_PROGRAMS_AT_ONCE = 64
+_DIGITS = 10
+
+
+def efficiency(inputs: ArrayLike, outputs: ArrayLike, model: str = "super-sbm") -> Floats:
+    """The score of each unit, from its row of inputs (less is better) and of outputs (more is)."""
+    if model not in MODELS:
+        raise InputError(f"There is no model '{model}'. {suggest(model, MODELS)}")
+    x, y = (np.asarray(part, np.float64) for part in (inputs, outputs))
+    x, y = (part[:, None] if part.ndim == 1 else part for part in (x, y))
+    if not (x.ndim == y.ndim == 2 and len(x) == len(y) and x.shape[1] and y.shape[1]):
+        raise InputError("inputs and outputs each need one row of numbers per unit.")
+    scores, known = np.zeros(len(x)), np.isfinite(np.hstack([x, y])).all(axis=1)
+    if known.any():
+        units, twin = np.unique(_positive(np.hstack([x, y])[known]), axis=0, return_inverse=True)
+        scores[known] = _scores(units[:, : x.shape[1]], units[:, x.shape[1] :], model)[twin]
+    return scores
+
+
+def _positive(data: Floats) -> Floats:
+    """Lifts a column that comes near zero, since the measures divide by it, and scales it to 1."""
+    extent = np.ptp(data, axis=0)
+    lifted = data + np.maximum(_FLOOR * extent - data.min(axis=0), 0)
+    lifted[:, extent == 0] = 1.0
+    return (lifted / lifted.max(axis=0)).round(_DIGITS + 2)
+
+
+def dominators(costs: Floats) -> Any:
+    """For each row, how many others are nowhere higher and somewhere lower."""
+    no_worse = (costs[:, None] >= costs).all(axis=2)
+    return (no_worse & ~no_worse.T).sum(axis=1)
+
+
+def _scores(x: Floats, y: Floats, model: str) -> Floats:
+    # A dominated unit is never needed as a reference, until the only one above it is left out.
+    above, units = dominators(np.hstack([x, -y])), np.arange(len(x))
+    scores = _solve(_ccr if model == "ccr" else _sbm, x, y, units, units[above == 0])
+    if model == "super-sbm" and len(x) > 1:
+        efficient = units[(scores >= _EFFICIENT) & (above == 0)]
+        scores[efficient] = _solve(_super_sbm, x, y, efficient, units[above <= 1])
+    return scores.round(_DIGITS)
+
+
+# Each program is for many units at once. `x` and `y` are (unit, measure, reference): what the
+# references have, over what the unit has. Fractions are made linear with the variable t.
+# A program is its rows, their bounds, and its costs; the weights of the references come first.
+
+
+def _ccr(x: Floats, y: Floats) -> tuple[Any, ...]:
+    m, s = x.shape[1], y.shape[1]
+    theta = np.append(-np.ones(m), np.zeros(s))[:, None]
+    bounds = np.array([[-np.inf] * m + [1] * s, [0] * m + [np.inf] * s])
+    return np.concatenate([x, y], axis=1), theta, bounds, [1.0]
+
+
+def _sbm(x: Floats, y: Floats) -> tuple[Any, ...]:
+    """Further variables: t, input excesses and output shortfalls, as shares of the unit's own."""
+    return _slacks_based(x, y, sign=1, bounds=np.zeros((2, x.shape[1] + y.shape[1])))
+
+
+def _super_sbm(x: Floats, y: Floats) -> tuple[Any, ...]:
+    """Further variables: t, and the shares by which the unit's inputs rise and outputs fall."""
+    m, s = x.shape[1], y.shape[1]
+    return _slacks_based(
+        x, y, sign=-1, bounds=np.array([[-np.inf] * m + [0] * s, [0] * m + [np.inf] * s])
+    )
+
+
+def _slacks_based(x: Floats, y: Floats, sign: int, bounds: Floats) -> tuple[Any, ...]:
+    (units, m, references), s = x.shape, y.shape[1]
+    weights = np.concatenate(
+        [x, y, np.ones((units, 1, references)), np.zeros((units, 1, references))], axis=1
+    )
+    further = np.zeros((m + s + 2, 1 + m + s))
+    further[:, 0] = [-1] * (m + s + 1) + [1]
+    further[: m + s, 1:] = sign * np.diag([1] * m + [-1] * s)
+    further[-1, 1 + m :] = sign / s
+    return weights, further, np.hstack([bounds, [[0, 1], [0, 1]]]), [1, *[-sign / m] * m, *[0] * s]
+
+
+def _solve(program: Any, x: Floats, y: Floats, units: Any, references: Any) -> Floats:
+    """Stacks the units' programs into a few large ones, which spares most of the set-up."""
+    scores = []
+    for some in np.array_split(units, len(units) // _PROGRAMS_AT_ONCE + 1):
+        weights, further, bounds, costs = program(
+            *(part[references].T / part[some, :, None] for part in (x, y))
+        )
+        blocks = np.concatenate(
+            [weights, np.broadcast_to(further, (len(some), *further.shape))], axis=2
+        )
+        cost = np.append(np.zeros(len(references)), costs)
+        upper = np.full((len(some), len(cost)), np.inf)
+        if program is _super_sbm:
+            upper[:, : len(references)][some[:, None] == references] = 0
+        scores.append(_minimise(blocks, np.tile(bounds, len(some)), cost, upper) @ cost)
+    return np.concatenate(scores)
+
+
+def _minimise(blocks: Floats, bounds: Floats, cost: Floats, upper: Floats) -> Floats:
+    count, rows, columns = blocks.shape
+    block, row, column = np.nonzero(blocks)
+    matrix = sparse.csr_array(
+        (blocks[block, row, column], (block * rows + row, block * columns + column)),
+        (count * rows, upper.size),
+    )
+    solver = highspy.Highs()
+    for name, value in {"output_flag": False, "presolve": "off", "solver": "simplex"}.items():
+        solver.setOptionValue(name, value)
+    solver.addVars(upper.size, np.zeros(upper.size), upper.ravel())
+    solver.changeColsCost(upper.size, np.arange(upper.size, dtype=np.int32), np.tile(cost, count))
+    solver.addRows(
+        count * rows, *bounds, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+    )
+    solver.run()
+    if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+        return np.reshape(solver.getSolution().col_value, upper.shape)
+    if count > 1:
+        parts = zip(blocks, np.split(bounds, count, axis=1), upper, strict=True)
+        return np.vstack([_minimise(b[None], limits, cost, u[None]) for b, limits, u in parts])
+    return (cost / (cost @ cost))[None]  # a program without a solution scores 1

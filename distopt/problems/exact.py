@@ -1,0 +1,72 @@
+"""Problems in whole numbers, whose every candidate is scored by optimal power flows."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from distopt.core.arrays import Floats
+from distopt.core.pool import Pool
+from distopt.core.scores import Scores
+from distopt.core.search import Problem
+from distopt.core.space import Space
+from distopt.opf.solver import Solution, Task
+from distopt.problems.dispatch.model import DayModel
+
+
+class ExactProblem(Problem):
+    """A candidate holds the stepped controls of each period. The OPF sets all others."""
+
+    default_algorithm = "ordinal"
+    default_evaluations = 1000
+    choices: Space  # what a search in whole numbers varies; see `complete`
+
+    def __init__(self, model: DayModel, weights: Floats) -> None:
+        self.model, self.weights = model, weights
+        self.stepped = np.flatnonzero(model.controls.stepped)
+        self.space = Space(0, np.tile(model.controls.space.upper[self.stepped], model.periods), 1)
+
+    def shared(self) -> dict[str, object]:
+        return {"problem": self, "model": self.model}
+
+    def task(self, period: int, low: Any, high: Any, near: Solution | None = None) -> Task:
+        """With the stepped controls between these positions."""
+        space = self.model.controls.space
+        lower, upper = space.lower.copy(), space.upper.copy()
+        lower[self.stepped], upper[self.stepped] = low, high
+        return Task(period, lower, upper, near)
+
+    def solve(self, candidates: Floats, pool: Pool) -> list[list[Solution]]:
+        """Each candidate's periods. All start alike, so that a score is the candidate's alone."""
+        periods = self.model.periods
+        rows = candidates.reshape(len(candidates), periods, -1) + 0.0
+        keys = [[(period, row.tobytes()) for period, row in enumerate(each)] for each in rows]
+        distinct = list(dict.fromkeys(key for each in keys for key in each))
+        tasks = (
+            self.task(period, np.frombuffer(row), np.frombuffer(row)) for period, row in distinct
+        )
+        solved = dict(zip(distinct, pool.map(self.model.opf, tasks), strict=True))
+        return [[solved[key] for key in each] for each in keys]
+
+    def scores(self, candidates: Floats, solved: list[list[Solution]]) -> Scores:
+        figures = np.array([[(one.objective, one.excess) for one in each] for each in solved])
+        return Scores.of(figures[..., 0] @ self.weights, figures[..., 1].sum(axis=1))
+
+    def evaluate(self, candidates: Floats, pool: Pool) -> Scores:
+        return self.scores(candidates, self.solve(candidates, pool))
+
+    def operation(self, candidate: Floats) -> tuple[Floats, list[Solution]]:
+        """The values of all controls in each period, and the solutions behind them."""
+        (solutions,) = self.solve(candidate[None], Pool())
+        day = self.model.still_day()
+        for period, solution in enumerate(solutions):
+            if np.isfinite(solution.merit):
+                day[period] = solution.values
+        day[:, self.stepped] = candidate.reshape(len(day), -1)
+        return day, solutions
+
+    @abstractmethod
+    def complete(
+        self, choices: Floats, rng: np.random.Generator, pool: Pool
+    ) -> tuple[Floats, Floats]:
+        """Rows of choices, mended where they must be, and the candidate that each leads to."""

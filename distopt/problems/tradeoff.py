@@ -1,0 +1,83 @@
+"""What a change of controls buys, from a given operating point: chapter 5 of Niu (2020)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from distopt.core.arrays import Bools, Floats
+from distopt.core.pool import Pool
+from distopt.core.scores import Scores
+from distopt.core.search import Findings, Problem
+from distopt.powerflow import kernel
+from distopt.problems.dispatch.assessment import describe_day
+from distopt.problems.dispatch.model import DayModel
+
+# Each input sums the sizes of the changes of one kind of device.
+INPUT_DEVICES = {"voltages": "gen", "taps": "tap", "shunts": "shunt", "sources": "source"}
+OUTPUTS = ("losses", "voltage_deviation")
+
+
+class Effects(NamedTuple):
+    inputs: Floats  # (action, counted input)
+    outputs: Floats  # (action, counted output): falls, so that more is better
+    violation: Floats
+
+    @property
+    def feasible(self) -> Bools:
+        return self.violation == 0
+
+    def pick(self, rows: Bools) -> "Effects":
+        return Effects._make(part[rows] for part in self)
+
+
+class Tradeoff(Problem):
+    """As one number, an action scores the mean of its outputs' quantities over the point's own."""
+
+    kind = "tradeoff"
+    default_algorithm = "erea"
+    default_evaluations = 6000
+
+    def __init__(self, model: DayModel, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+        self.model, self.inputs, self.outputs = model, list(inputs), list(outputs)
+        self.space = model.controls.space
+        kinds = np.array([name.partition(":")[0] for name in model.controls.names])
+        self._counted = np.column_stack([kinds == INPUT_DEVICES[name] for name in inputs])
+        *self.own, self.own_violation = self._figures(model.own_settings[None])[0]
+
+    def _figures(self, settings: Floats) -> Floats:
+        results = self.model.power_flow.solve(np.zeros(len(settings), np.int64), settings)
+        losses = results[:, kernel.LOSSES] * self.model.grid.network.base_mva
+        quantities = dict(zip(OUTPUTS, (losses, results[:, kernel.DEVIATION]), strict=True))
+        excess = results[:, kernel.VOLTAGE_EXCESS : kernel.FLOW_EXCESS + 1].sum(axis=1)
+        return np.column_stack([*(quantities[name] for name in self.outputs), excess])
+
+    def effects(self, actions: Floats, pool: Pool) -> Effects:
+        settings = self.model.controls.settings(actions)
+        figures = pool.map_rows(
+            self._figures, settings, grain=max(8, 6000 // len(self.model.grid.network.buses))
+        )
+        change = np.abs(
+            self.model.controls.shown(settings) - self.model.controls.shown(self.model.own_settings)
+        )
+        inputs = (change[:, :, None] * self._counted).sum(axis=1)
+        return Effects(inputs, self.own - figures[:, :-1], figures[:, -1])
+
+    def scores(self, effects: Effects) -> Scores:
+        return Scores.of(
+            1 - (effects.outputs / np.maximum(np.abs(self.own), 1e-12)).mean(axis=1),
+            effects.violation,
+        )
+
+    def evaluate(self, candidates: Floats, pool: Pool) -> Scores:
+        return self.scores(self.effects(candidates, pool))
+
+    def describe(self, candidate: Floats) -> Findings:
+        findings, controls = describe_day(self.model, candidate[None]), self.model.controls
+        del findings.summary["objective"]
+        findings.summary |= {"inputs": self.inputs, "outputs": self.outputs, "moves": []}
+        findings.tables["point"] = {
+            "device": controls.names,
+            "setting": controls.shown(self.model.own_settings),
+        }
+        return findings

@@ -1,0 +1,1 @@
+"""Ranks control actions by data envelopment analysis."""

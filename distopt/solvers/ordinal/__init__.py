@@ -1,0 +1,1 @@
+"""Ordinal optimisation: ever better models rank ever fewer candidates."""

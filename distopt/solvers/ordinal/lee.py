@@ -1,0 +1,202 @@
+"""Ordinal search for a capacitor plan. Stages are those of Lee et al. (2019), once per budget."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from distopt.core.arrays import Floats, Ints
+from distopt.core.pool import Pool
+from distopt.core.scores import Scores
+from distopt.core.search import Findings
+from distopt.core.state import Stateful
+from distopt.opf.program import SOLVED, Links
+from distopt.opf.reduction import reduce
+from distopt.opf.solver import Joint
+from distopt.problems.planning import Planning
+from distopt.solvers.ordinal.exact import ExactStages
+from distopt.solvers.ordinal.exchange import exchange
+from distopt.solvers.ordinal.models import ORDERS, Crude, Quadratic
+from distopt.solvers.ordinal.patterns import best_patterns, neighbours
+from distopt.solvers.staged import require
+
+_ONE_BANK = 1 - 1e-4
+
+
+class LeeSearch(ExactStages):
+    @dataclass(frozen=True)
+    class Options(Stateful):
+        selected: int = 35  # s
+        finalists: int = 3  # k
+        crude: str = "second-order"
+        polish: bool = True
+
+    problem: Planning
+
+    def __init__(
+        self, problem: Planning, budget: int, rng: np.random.Generator, options: Options
+    ) -> None:
+        require(options, {"selected": 1, "finalists": 1}, {"crude": ORDERS})
+        super().__init__(problem, budget, "sensitivity")
+        self.options = options
+        # Budgets rise and the archive is kept, so no plan is worse than a smaller budget's.
+        self.plans, self.plan_scores = np.empty((0, len(problem.space))), Scores.failed(0)
+
+    @property
+    def funds(self) -> float:
+        return self.problem.terms.budgets[len(self.plans)]
+
+    def _banks_affordable(self, sites: int) -> float:
+        terms = self.problem.terms
+        return (self.funds - sites * terms.site_cost) / terms.bank_cost
+
+    def _sensitivity(self, pool: Pool) -> str:
+        """Stage (i): with one bank at every site, where would more help most?"""
+        problem, opf = self.problem, self.problem.model.opf
+        self.solve_exactly(np.zeros((1, len(problem.space))), pool, budget=0.0)
+        solved = pool.map(opf, (problem.task(case, 1, 1) for case in range(problem.model.periods)))
+        slopes = [
+            reduce(opf, s).sensitivity[problem.stepped]
+            if np.isfinite(s.merit)
+            else np.zeros(len(problem.stepped))
+            for s in solved
+        ]
+        one_bank = np.tile(np.eye(len(problem.stepped)), problem.model.periods)
+        self.ranking = self.select(
+            one_bank, problem.weights @ slopes * opf.scale, len(one_bank), budget=0.0
+        )
+        return "sizing"
+
+    def _sizing(self, pool: Pool) -> str:
+        """Stage (ii): continuous sizes, with the sites that get less than a bank given up."""
+        terms = self.problem.terms
+        sites = self.ranking[: int(self.funds // (terms.site_cost + terms.bank_cost))]
+        while (joint := self._size(sites)).status == SOLVED:
+            kept = (joint.own >= _ONE_BANK) | (np.arange(len(sites)) == joint.own.argmax())
+            if kept.all():
+                break
+            sites = sites[kept]
+        if joint.status != SOLVED:
+            if self.out_of_time:
+                return "sizing"
+            self.summary["notes"] = [
+                f"IPOPT did not size the banks for {self.funds:,.0f} ({joint.message})."
+            ]
+            return self._after_exact()
+        self.relaxed, self.sizes = joint.solutions, np.zeros(len(self.ranking))
+        self.sizes[sites] = joint.own
+        self.banks = int(self._banks_affordable(len(sites)) + 1e-9)
+        self.solve_exactly(self._rounded().reshape(1, -1), pool, budget=self.funds)
+        return "crude"
+
+    def _size(self, sites: Ints) -> Joint:
+        """Eq. 3: every load case, with the banks in use below sizes that share the budget."""
+        problem, model, count = self.problem, self.problem.model, len(sites)
+        cases, width = model.periods, len(model.controls)
+        columns = (np.arange(cases)[:, None] * width + problem.stepped[sites]).ravel()
+        in_use = sparse.eye_array(cases * width, format="csr")[columns]
+        sizes = sparse.vstack([sparse.eye_array(count)] * cases)
+        highest = np.append(np.zeros(len(columns)), self._banks_affordable(count))
+        links = Links(
+            matrix=sparse.block_array(
+                [[in_use, -sizes], [None, sparse.csr_array(np.ones((1, count)))]]
+            ),
+            bounds=np.stack([np.full(len(highest), -np.inf), highest]),
+            own_bounds=np.tile([[0.0], [problem.most_banks]], count),
+            own_cost=np.zeros(count),
+            own_start=np.ones(count),
+        )
+        most = problem.most_banks * np.isin(np.arange(len(self.ranking)), sites)
+        tasks = [problem.task(case, 0, most) for case in range(cases)]
+        joint = model.opf.solve_together(tasks, problem.weights, links, self.deadline)
+        # Where the budget does not bind, a size may stand anywhere above its use.
+        used = np.max([each.values[problem.stepped[sites]] for each in joint.solutions], axis=0)
+        return joint._replace(own=used)
+
+    def _rounded(self) -> Floats:
+        """The nearest whole plan. Over budget, the sizes that were rounded up most go down."""
+        below, above = neighbours(self.sizes)
+        share = np.where(above > below, self.sizes - below, 0)
+        up = np.argsort(-share, kind="stable")[: max(self.banks - int(below.sum()), 0)]
+        below[up] += share[up] >= 0.5
+        return np.minimum(
+            [each.values[self.problem.stepped].round() for each in self.relaxed], below
+        )
+
+    def _crude(self, _: Pool) -> str:
+        """Stage (iii)."""
+        problem, options = self.problem, self.options
+        crude = [
+            Crude(problem.model.opf, each, problem.stepped, options.crude) for each in self.relaxed
+        ]
+        # The knapsack sees the sites one by one, so it offers more than the full model then keeps.
+        patterns, scores = best_patterns(
+            crude, problem.weights, self.sizes, self.banks, 4 * options.selected
+        )
+        patterns = patterns.reshape(len(patterns), -1)
+        self.candidates = patterns[
+            self.select(
+                patterns, scores * problem.model.opf.scale, options.selected, budget=self.funds
+            )
+        ]
+        return "quadratic"
+
+    def _quadratic(self, pool: Pool) -> str:
+        """Stage (iv)."""
+        problem, opf, cases = self.problem, self.problem.model.opf, self.problem.model.periods
+        rows = self.candidates.reshape(-1, len(problem.stepped))
+        quadratic = Quadratic(opf, self.relaxed, problem.stepped)
+        merits = pool.map_rows(quadratic, np.arange(len(rows)) % cases, rows, grain=32)
+        estimates = merits.reshape(-1, cases) @ problem.weights * opf.scale
+        self.select(self.candidates, estimates, self.options.finalists, budget=self.funds)
+        self.candidates = self.candidates[np.argsort(estimates, kind="stable")]
+        return "exact"
+
+    def _exact(self, pool: Pool) -> str:
+        """Stage (v). If no finalist is feasible, all the selected patterns are solved."""
+        self.solve_exactly(self.candidates[: self.options.finalists], pool, budget=self.funds)
+        if not self.feasible and all(each.feasible for each in self.relaxed):
+            self.solve_exactly(self.candidates, pool, budget=self.funds)
+        return self._after_exact()
+
+    def _after_exact(self) -> str:
+        solved = all(np.isfinite(each.merit) for each in self.best)
+        return (
+            "polish"
+            if solved and (self.options.polish or not self.feasible)
+            else self._close_budget()
+        )
+
+    def _polish(self, pool: Pool) -> str:
+        """Beyond the paper: trades banks between all sites, also those that stage (i) left."""
+        problem, before = self.problem, self.archive.candidates[0]
+        quadratic = Quadratic(problem.model.opf, self.best, problem.stepped)
+        models = [quadratic.model(case) for case in range(len(self.best))]
+        plan = exchange(problem, models, before.reshape(len(models), -1), self.funds)
+        self.solve_exactly(plan.reshape(1, -1), pool, budget=self.funds)
+        return (
+            self._close_budget() if np.array_equal(self.archive.candidates[0], before) else "polish"
+        )
+
+    def _close_budget(self) -> str:
+        last = len(self.plans) + 1 == len(self.problem.terms.budgets)
+        if last and not self.feasible:
+            note = (
+                f"No plan within {self.funds:,.0f} was found to keep every limit, even after "
+                "widening the search. "
+                "Raise the budget, or add candidate buses."
+            )
+            self.summary.setdefault("notes", []).append(note)
+        self.plans = np.vstack([self.plans, self.archive.candidates[:1]])
+        self.plan_scores = self.plan_scores.join(self.archive.scores[:1])
+        return "done" if last else "sizing"
+
+    def findings(self) -> Findings:
+        return super().findings() | self.problem.sweep(self.plans, self.plan_scores)
+
+
+class RoundedPlan(LeeSearch):
+    """Stages (i) and (ii), and then the nearest whole plan."""
+
+    def _crude(self, _: Pool) -> str:
+        return self._close_budget()

@@ -1,0 +1,168 @@
+"""Ordinal optimisation of the OPF with discrete controls. Steps are those of Lin et al. (2004)."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from distopt.core.arrays import Floats
+from distopt.core.pool import Pool
+from distopt.core.state import Stateful
+from distopt.problems.discrete_opf import DiscreteOpf
+from distopt.solvers.ordinal.exact import ExactStages
+from distopt.solvers.ordinal.models import ORDERS, Crude, Quadratic
+from distopt.solvers.relax.guide import move_rules
+from distopt.solvers.relax.neighbourhood import Neighbourhood, coupling_of
+from distopt.solvers.relax.rounding import improve
+from distopt.solvers.relax.scorers import Effort, ModelScorer
+from distopt.solvers.staged import require
+
+_ON_A_STEP = 1e-4
+_REDUCTION = 0.9  # beta of step 6M
+_PATIENCE, _LEAST_GAIN, _MOST_ESTIMATES = 6, 1e-7, 100_000  # of the polish
+
+
+class LinSearch(ExactStages):
+    @dataclass(frozen=True)
+    class Options(Stateful):
+        samples: int = 1024  # N
+        selected: int = 50  # s
+        finalists: int = 3  # k
+        crude: str = "second-order"
+        quadratic: str = "daqp"
+        polish: bool = True
+        online: bool = False
+        promising: float = 0.03  # delta_1
+        good_enough: float = 0.01  # epsilon_1
+
+    def __init__(
+        self, problem: DiscreteOpf, budget: int, rng: np.random.Generator, options: Options
+    ) -> None:
+        require(
+            options,
+            {"samples": 1, "selected": 1, "finalists": 1},
+            {"crude": ORDERS, "quadratic": ("daqp", "dppqn")},
+        )
+        super().__init__(problem, budget, "continuous")
+        self.options, self.rng = options, rng
+        self.candidates = self.passed_over = np.empty((0, len(problem.space)))
+        self.accepted = 0
+
+    def _continuous(self, pool: Pool) -> str:
+        """Step 1. Its nearest rounding is solved too, so that the result is never worse."""
+        problem = self.problem
+        (self.relaxed,) = pool.map(problem.model.opf, [problem.task(0, 0, problem.space.upper)])
+        self.solve_exactly(self.relaxed.values[problem.stepped].round()[None], pool)
+        if not np.isfinite(self.relaxed.merit):
+            self.summary["notes"] = [
+                "IPOPT found no continuous optimum; the load may be too high to have one."
+            ]
+        elif self.relaxed.feasible:
+            self.summary["relaxation_objective"] = self.relaxed.objective * problem.weights[0]
+            return "crude"
+        else:
+            self.explain([self.relaxed])
+        return "done"
+
+    def _crude(self, _: Pool) -> str:
+        """Steps 2 to 4."""
+        crude = Crude(
+            self.problem.model.opf, self.relaxed, self.problem.stepped, self.options.crude
+        )
+        sides = np.stack([np.floor(crude.centre + _ON_A_STEP), np.ceil(crude.centre - _ON_A_STEP)])
+        harm = np.abs(crude.one_by_one(sides))  # eq. 5
+        between = np.flatnonzero(sides[0] < sides[1])
+        open_ = between[np.argsort(-harm.min(axis=0)[between], kind="stable")][
+            : int(np.log2(self.options.samples))
+        ]
+        samples = np.tile(np.choose(harm.argmin(axis=0), sides), (2 ** len(open_), 1))
+        samples[:, open_] = list(product(*sides.T[open_]))
+        change = crude.change(samples)  # eq. 6
+        order = self.select(
+            samples, np.abs(change) if crude.published else change, self.options.selected
+        )
+        self.candidates, self.passed_over = samples[order], np.delete(samples, order, axis=0)
+        return "online" if self.options.online else "quadratic"
+
+    def _estimates(self, candidates: Floats, pool: Pool, solver: str) -> Floats:
+        opf = self.problem.model.opf
+        quadratic = Quadratic(opf, [self.relaxed], self.problem.stepped, solver)
+        merits = pool.map_rows(quadratic, np.zeros(len(candidates), np.int64), candidates, grain=16)
+        return merits * opf.scale * self.problem.weights[0]
+
+    def _quadratic(self, pool: Pool) -> str:
+        """Step 5."""
+        estimates = self._estimates(self.candidates, pool, self.options.quadratic)
+        order = self.select(self.candidates, estimates, self.options.finalists)
+        self.passed_over = np.vstack([np.delete(self.candidates, order, axis=0), self.passed_over])
+        self.candidates = self.candidates[order]
+        return "exact"
+
+    def _exact(self, pool: Pool) -> str:
+        """Step 6."""
+        self.solve_exactly(self.candidates, pool)
+        return "widening" if not self.feasible else "polish" if self.options.polish else "done"
+
+    def _online(self, pool: Pool) -> str:
+        """Steps 5M to 8M, one exact solve at a time, so that a time limit can end them."""
+        options, optimum = self.options, self.summary["relaxation_objective"]
+        if not self.accepted:
+            self.estimates = self._estimates(self.candidates, pool, options.quadratic)
+            self.select(self.candidates, self.estimates, len(self.candidates))
+        distance = np.abs(1 - optimum / self.estimates)
+        close = np.flatnonzero(distance < _REDUCTION**self.accepted * options.promising)
+        if len(close):
+            self.solve_exactly(self.candidates[close[:1]], pool)
+            self.estimates[: close[0] + 1] = np.inf
+            self.accepted += 1
+            if (
+                not self.feasible
+                or abs(1 - optimum / self.archive.scores.objective[0]) >= options.good_enough
+            ):
+                return "online"
+        self.passed_over = np.vstack([self.candidates, self.passed_over])
+        return "done" if self.feasible else "widening"
+
+    def _widening(self, pool: Pool) -> str:
+        """No finalist was feasible: all other samples are ranked, and many more solved."""
+        if len(self.passed_over):
+            estimates = self._estimates(self.passed_over, pool, "daqp")
+            self.solve_exactly(
+                self.passed_over[self.select(self.passed_over, estimates, self.options.selected)],
+                pool,
+            )
+        return "polish" if self.options.polish or not self.feasible else "done"
+
+    def _polish(self, pool: Pool) -> str:
+        """Beyond the paper: searches the quadratic model past the nearest steps."""
+        model, stepped, before = (
+            self.problem.model,
+            self.problem.stepped,
+            self.archive.candidates[:1],
+        )
+        centre = self.best if np.isfinite(self.best[0].merit) else [self.relaxed]
+        effort = Effort()
+        effort.allowed, effort.deadline = _MOST_ESTIMATES, self.deadline
+        scorer = ModelScorer(
+            [Quadratic(model.opf, centre, stepped).model(0)], stepped, [{}], effort
+        )
+        search = Neighbourhood(
+            scorer, move_rules(model), self.problem.space.upper, coupling_of(scorer.stiffness())
+        )
+        self.solve_exactly(improve(search, scorer, before, _PATIENCE, _LEAST_GAIN, self.rng), pool)
+        if not np.array_equal(self.archive.candidates[:1], before):
+            return "polish"
+        if not self.feasible:
+            self.summary["notes"] = [
+                "Continuous settings can keep every limit, but no positions that were tried do, "
+                "even after widening the search. The steps may be too coarse."
+            ]
+        return "done"
+
+
+class RoundedOpf(LinSearch):
+    """The conventional way: round the continuous optimum to the nearest steps, and solve again."""
+
+    def _continuous(self, pool: Pool) -> str:
+        super()._continuous(pool)
+        return "done"
