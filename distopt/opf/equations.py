@@ -4,7 +4,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from distopt.core.arrays import Ints
 from distopt.grid.controlled import ControlledNetwork, TapTable
@@ -30,9 +29,7 @@ def scatter(values: Symbols, rows: Ints, size: int) -> Symbols:
     return ca.densify(ca.mtimes(ca.DM(pattern, 1.0), values))
 
 
-def network_powers(
-    grid: ControlledNetwork, settings: Symbols, angle: Symbols, magnitude: Symbols
-) -> Powers:
+def network_powers(grid: ControlledNetwork, settings: Symbols, angle: Symbols, magnitude: Symbols) -> Powers:
     network, size = grid.network, len(grid.network.buses)
     start, end = network.branches.start, network.branches.end
     g_ss, b_ss, g_se, b_se, g_es, b_es, g_ee, b_ee = ca.horzsplit(_admittances(grid, settings))
@@ -52,11 +49,7 @@ def network_powers(
     loading = p_start**2 + q_start**2, p_end**2 + q_end**2
     if network.rates_current:
         loading = loading[0] / v_start**2, loading[1] / v_end**2
-    return Powers(
-        active + ca.DM(network.buses.shunt.real) * magnitude**2,
-        reactive - susceptance * magnitude**2,
-        loading,
-    )
+    return Powers(active + ca.DM(network.buses.shunt.real) * magnitude**2, reactive - susceptance * magnitude**2, loading)
 
 
 def _admittances(grid: ControlledNetwork, settings: Symbols) -> Symbols:
@@ -74,6 +67,8 @@ def _admittances(grid: ControlledNetwork, settings: Symbols) -> Symbols:
 
 def _through_table(table: TapTable, position: Symbols) -> Symbols:
     """A cubic spline that is exact at every position, as a sum of truncated powers."""
+    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
     values = pairs(table.admittance).reshape(len(table.admittance), -1, 8)
     cubic, square, linear, constant = CubicSpline(np.arange(len(values)), values).c
     curve = ca.DM(constant[0]) + position * (ca.DM(linear[0]) + position * ca.DM(square[0]))

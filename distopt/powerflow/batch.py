@@ -60,12 +60,7 @@ class PowerFlow:
     def _arranged(self, scenarios: slice, start: Complexes) -> Scenarios:
         order, injection = self._layout.bus, self._injection[scenarios]
         slopes = pairs(self.loading.dependent[scenarios])
-        parts = (
-            pairs(injection[:, order]),
-            pairs(start[:, order]),
-            self.loading.q_range[scenarios],
-            slopes.reshape(*slopes.shape[:2], 4),
-        )
+        parts = (pairs(injection[:, order]), pairs(start[:, order]), self.loading.q_range[scenarios], slopes.reshape(*slopes.shape[:2], 4))
         return Scenarios(*(np.require(part, np.float64, ["C", "W"]) for part in parts))
 
     def _solve(self, scenario: Ints, settings: Floats, hold: bool, voltages: Floats) -> Floats:
@@ -87,30 +82,15 @@ class PowerFlow:
     def _unsolved(self, results: Floats) -> Bools:
         return ~(results[:, MISMATCH] <= self.tolerance)
 
-    def _kernel(
-        self, scenarios: Scenarios, scenario: Ints, settings: Floats, hold: bool, voltages: Floats
-    ) -> Floats:
+    def _kernel(self, scenarios: Scenarios, scenario: Ints, settings: Floats, hold: bool, voltages: Floats) -> Floats:
         try:
             work = self._idle_workspaces.pop()
         except IndexError:
-            work = new_workspace(self._layout, settings.shape[1])
+            work = new_workspace(self._layout, self._plan, settings.shape[1])
         results = np.empty((len(scenario), TOTALS + len(self._layout.regulated)))
         # One signature for every caller, so that nothing is compiled twice.
-        rows = (
-            np.require(scenario, np.int64, ["C", "W"]),
-            np.require(settings, np.float64, ["C", "W"]),
-        )
-        solve_rows(
-            self._layout,
-            self._plan,
-            scenarios,
-            work,
-            *rows,
-            hold,
-            self.tolerance,
-            results,
-            voltages,
-        )
+        rows = (np.require(scenario, np.int64, ["C", "W"]), np.require(settings, np.float64, ["C", "W"]))
+        solve_rows(self._layout, self._plan, scenarios, work, *rows, hold, self.tolerance, results, voltages)
         self._idle_workspaces.append(work)
         return results
 

@@ -29,23 +29,12 @@ _LAST_RELEASE = 4
 
 
 @compiled
-def solve_rows(
-    layout: Layout,
-    plan: Elimination,
-    scenarios: Scenarios,
-    work: Workspace,
-    scenario: Ints,
-    settings: Floats,
-    hold_reactive_limits: bool,
-    tolerance: float,
-    results: Floats,
-    voltages: Floats,
-) -> None:
+def solve_rows(layout: Layout, plan: Elimination, scenarios: Scenarios, work: Workspace, scenario: Ints, settings: Floats, hold_reactive_limits: bool, tolerance: float, results: Floats, voltages: Floats) -> None:
     """Fills a row of `results` per row of `settings`, and of `voltages` unless that is empty."""
     for lane in range(LANES):
         work.scenario[lane] = -1
     for first in range(0, len(scenario), LANES):
-        _load_pack(scenarios, work, scenario, settings, first)
+        _load_pack(layout, scenarios, work, scenario, settings, first)
         _apply_settings(layout, work)
         for steps in range(_MOST_STEPS + 1):
             _follow_voltages(layout, work)
@@ -58,6 +47,7 @@ def solve_rows(
                 break
             _factorise_and_forward(layout, plan, work)
             _back_substitute_and_step(plan, work, running)
+        work.steps[0] += steps
         _check_limits(layout, work, mismatch)
         _unload_pack(layout, work, first, results, voltages)
 
@@ -69,9 +59,7 @@ def _fill_lane(pack: Floats, lane: int, values: Floats) -> None:
 
 
 @helper
-def _load_pack(
-    scenarios: Scenarios, work: Workspace, scenario: Ints, settings: Floats, first: int
-) -> None:
+def _load_pack(layout: Layout, scenarios: Scenarios, work: Workspace, scenario: Ints, settings: Floats, first: int) -> None:
     for lane in range(LANES):
         row = min(first + lane, len(scenario) - 1)
         for control in range(settings.shape[1]):
@@ -79,14 +67,19 @@ def _load_pack(
         wanted = scenario[row]
         if work.scenario[lane] != wanted:
             work.scenario[lane] = wanted
-            _fill_lane(work.given, lane, scenarios.injection[wanted])
+            _fill_lane(work.injection, lane, scenarios.injection[wanted])
+            for index in range(len(layout.varied)):
+                for part in range(2):
+                    work.given[index, part, lane] = work.injection[layout.varied[index], part, lane]
             _fill_lane(work.start, lane, scenarios.start[wanted])
             _fill_lane(work.q_range, lane, scenarios.q_range[wanted])
             _fill_lane(work.dependent, lane, scenarios.dependent[wanted])
     voltage, start = records(work.voltage, 2), records(work.start, 2)
     injection, given = records(work.injection, 2), records(work.given, 2)
     for bus in range(len(work.voltage)):
-        voltage[bus], injection[bus] = start[bus], given[bus]
+        voltage[bus] = start[bus]
+    for index in range(len(layout.varied)):
+        injection[layout.varied[index]] = given[index]
     saturation = records(work.saturation, 1)
     for generator in range(len(work.saturation)):
         saturation[generator] = (0.0,)
@@ -124,10 +117,7 @@ def _apply_settings(layout: Layout, work: Workspace) -> None:
             own[bus] = (g + g_tap, b + b_tap)
     first_source = len(work.settings) - len(layout.source_bus)
     for shunt in range(len(layout.shunt_bus)):
-        bus, mvar = (
-            layout.shunt_bus[shunt],
-            settings[first_source - len(layout.shunt_bus) + shunt][0],
-        )
+        bus, mvar = (layout.shunt_bus[shunt], settings[first_source - len(layout.shunt_bus) + shunt][0])
         g, b = own[bus]
         own[bus] = (g, b + mvar / layout.base_mva)
     for source in range(len(layout.source_bus)):
@@ -146,21 +136,11 @@ def _follow_voltages(layout: Layout, work: Workspace) -> None:
     load_slope = records(work.load_slope, 2)
     for index in range(len(layout.dependent)):
         bus = layout.dependent[index]
-        (e, f), (p, q), (p_linear, q_linear, p_square, q_square) = (
-            voltage[bus],
-            at_one_pu[index],
-            dependent[index],
-        )
+        (e, f), (p, q), (p_linear, q_linear, p_square, q_square) = (voltage[bus], at_one_pu[index], dependent[index])
         square = e * e + f * f
         v = sqrt(square)
-        injection[bus] = (
-            p - p_linear * (v - 1.0) - p_square * (square - 1.0),
-            q - q_linear * (v - 1.0) - q_square * (square - 1.0),
-        )
-        load_slope[bus] = (
-            p_linear * v + 2.0 * p_square * square,
-            q_linear * v + 2.0 * q_square * square,
-        )
+        injection[bus] = (p - p_linear * (v - 1.0) - p_square * (square - 1.0), q - q_linear * (v - 1.0) - q_square * (square - 1.0))
+        load_slope[bus] = (p_linear * v + 2.0 * p_square * square, q_linear * v + 2.0 * q_square * square)
 
 
 @helper
@@ -268,12 +248,12 @@ def _factorise_and_forward(layout: Layout, plan: Elimination, work: Workspace) -
         for block in range(plan.row_start[row], pivot):
             p, q = terms[layout.term[block]]
             a, b, c, d = _reduced(plan, factors, block, (q, p, -p * on, q * on))
-            factors[block] = (a, b, c, d)
+            factors[plan.place[block]] = (a, b, c, d)
             x_done, y_done = step[plan.column[block]]
             x, y = x - a * x_done - b * y_done, y - c * x_done - d * y_done
         (e, f), (g_own, b_own), (p, q) = voltage[row], own[row], power[row]
         p_own, q_own = g_own * (e * e + f * f), -b_own * (e * e + f * f)
-        p_slope, q_slope = load_slope[row]
+        p_slope, q_slope = load_slope[row] if len(layout.dependent) else (splat(0.0), splat(0.0))
         q_by_voltage = (q + q_own + q_slope) * on + (1.0 - on)
         entries = (q_own - q, p + p_own + p_slope, (p - p_own) * on, q_by_voltage)
         a, b, c, d = _reduced(plan, factors, pivot, entries)
@@ -283,7 +263,7 @@ def _factorise_and_forward(layout: Layout, plan: Elimination, work: Workspace) -
         for block in range(pivot + 1, plan.row_start[row + 1]):
             p, q = terms[layout.term[block]]
             a, b, c, d = _reduced(plan, factors, block, (q, p, -p * on, q * on))
-            factors[block] = (ia * a + ib * c, ia * b + ib * d, ic * a + id_ * c, ic * b + id_ * d)
+            factors[plan.place[block]] = (ia * a + ib * c, ia * b + ib * d, ic * a + id_ * c, ic * b + id_ * d)
 
 
 @helper
@@ -304,7 +284,7 @@ def _back_substitute_and_step(plan: Elimination, work: Workspace, running: Vecto
     for row in range(len(plan.diagonal) - 1, -1, -1):
         x, y = step[row]
         for block in range(plan.diagonal[row] + 1, plan.row_start[row + 1]):
-            (a, b, c, d), (x_done, y_done) = factors[block], step[plan.column[block]]
+            (a, b, c, d), (x_done, y_done) = factors[plan.place[block]], step[plan.column[block]]
             x, y = x - a * x_done - b * y_done, y - c * x_done - d * y_done
         step[row] = (x, y)
     for bus in range(len(work.voltage)):
@@ -377,9 +357,7 @@ def _flow_excess(layout: Layout, work: Workspace) -> Vector:
 
 
 @helper
-def _unload_pack(
-    layout: Layout, work: Workspace, first: int, results: Floats, voltages: Floats
-) -> None:
+def _unload_pack(layout: Layout, work: Workspace, first: int, results: Floats, voltages: Floats) -> None:
     for lane in range(min(LANES, len(results) - first)):
         row = first + lane
         for total in range(TOTALS):

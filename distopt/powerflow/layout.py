@@ -11,13 +11,7 @@ import numpy as np
 
 from distopt.core.arrays import Complexes, Floats, Ints
 from distopt.grid.controlled import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, ControlledNetwork
-from distopt.powerflow.elimination import (
-    Elimination,
-    Indices,
-    indices,
-    minimum_degree,
-    plan_elimination,
-)
+from distopt.powerflow.elimination import Elimination, Indices, indices, minimum_degree, plan_elimination
 from distopt.powerflow.lanes import LANES, allocate
 
 # Searches may use only this share of a tolerance, so that another solver agrees with the verdict.
@@ -37,6 +31,7 @@ class Layout(NamedTuple):
     regulated: Indices
     load_buses: Indices
     dependent: Indices
+    varied: Indices  # the buses whose injection depends on the settings or the voltage
     term: Indices  # of each block, the branch end that fills it; a spare zero for fill-in
     parallel: Indices  # (pairs, 2): the second term is added to the first
     slack_links: Indices  # (links, 3): a bus, a slack bus beside it, and the term between them
@@ -59,10 +54,10 @@ class Scenarios(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """One pack of power flows. Every array but the last is (item, field, lane)."""
+    """One pack of power flows. Every float array is (item, field, lane)."""
 
     settings: Floats
-    given: Floats  # the scenario's injection
+    given: Floats  # the scenario's injection at the `varied` buses
     start: Floats
     q_range: Floats
     dependent: Floats
@@ -80,6 +75,7 @@ class Workspace(NamedTuple):
     factors: Floats
     totals: Floats
     scenario: Ints  # what each lane has loaded
+    steps: Ints  # one number: the Newton steps that all packs have taken
 
 
 def pairs(values: Complexes) -> Floats:
@@ -95,13 +91,12 @@ def arrange(grid: ControlledNetwork) -> tuple[Layout, Elimination]:
     reach = minimum_degree(np.flatnonzero(~buses.slack).tolist(), links)
     bus = np.array([*reach, *np.flatnonzero(buses.slack)], dtype=np.int64)
     place = np.argsort(bus)
-    plan, block = plan_elimination(
-        [sorted(place[list(later)].tolist()) for later in reach.values()]
-    )
+    plan, block = plan_elimination([sorted(place[list(later)].tolist()) for later in reach.values()])
 
     untapped = np.setdiff1d(np.arange(len(branches)), tapped)
-    branch = np.concatenate([tapped, untapped])
-    ends = place[np.column_stack([branches.start, branches.end])[branch]]
+    ends = place[np.column_stack([branches.start, branches.end])]
+    branch = np.concatenate([tapped, untapped[np.argsort(ends[untapped].min(axis=1), kind="stable")]])
+    ends = ends[branch]
     admittance = branches.admittances(branches.ratio)[branch]
     admittance[: len(grid.tap_branches)] = branches.nominal[grid.tap_branches]
     own = buses.shunt[bus].copy()
@@ -126,7 +121,7 @@ def arrange(grid: ControlledNetwork) -> tuple[Layout, Elimination]:
         regulated=indices(place[network.regulated]),
         load_buses=indices(np.flatnonzero(~buses.regulated[bus])),
         dependent=indices(place[network.dependent]),
-        term=term,
+        varied=indices(np.union1d(place[grid.source_buses], place[network.dependent])), term=term,
         parallel=parallel,
         slack_links=slack_links,
         v_range=np.column_stack([buses.v_min - v_tolerance, buses.v_max + v_tolerance])[bus],
@@ -150,9 +145,7 @@ def _stack_tables(grid: ControlledNetwork) -> tuple[Floats, Indices]:
     return pairs(np.array(rows, np.complex128)).reshape(-1, 8), indices(tabulated).reshape(-1, 3)
 
 
-def _place_terms(
-    ends: Ints, block: dict[tuple[int, int], int], rows: int
-) -> tuple[Indices, Indices, Indices]:
+def _place_terms(ends: Ints, block: dict[tuple[int, int], int], rows: int) -> tuple[Indices, Indices, Indices]:
     spare = ends.size
     term, parallel, slack_links = np.full(len(block), spare), [], []
     directed = np.stack([ends, ends[:, ::-1]], axis=1).reshape(-1, 2)
@@ -168,11 +161,11 @@ def _place_terms(
     return indices(term), indices(parallel).reshape(-1, 2), indices(slack_links).reshape(-1, 3)
 
 
-def new_workspace(layout: Layout, settings: int) -> Workspace:
+def new_workspace(layout: Layout, plan: Elimination, settings: int) -> Workspace:
     buses, regulated = len(layout.bus), len(layout.regulated)
     work = Workspace(
         settings=allocate(settings, 1),
-        given=allocate(buses, 2),
+        given=allocate(len(layout.varied), 2),
         q_range=allocate(regulated, 2),
         dependent=allocate(len(layout.dependent), 4),
         injection=allocate(buses, 2),
@@ -187,9 +180,10 @@ def new_workspace(layout: Layout, settings: int) -> Workspace:
         step=allocate(buses, 2),
         reactive_row=allocate(buses, 1),
         saturation=allocate(regulated, 1),
-        factors=allocate(len(layout.term), 4),
+        factors=allocate(int(plan.place.max(initial=0)) + 1, 4),
         totals=allocate(1, 6),
         scenario=np.full(LANES, -1),
+        steps=np.zeros(1, np.int64),
     )
     work.own_admittance[:] = layout.own_admittance[:, :, None]
     work.reactive_row[:] = 1.0

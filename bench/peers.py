@@ -1,0 +1,145 @@
+"""The same power flows, for distopt's evaluator and for other solvers."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import common  # noqa: F401
+import numpy as np
+import support
+
+from distopt.core.pool import Pool
+from distopt.grid.controlled import ControlledNetwork, Loading
+from distopt.grid.matpower import read_matpower, standard_case
+from distopt.powerflow.batch import PowerFlow
+
+TOLERANCE = 1e-8
+_TAPS = 20
+
+warnings.simplefilter("ignore")
+
+# Does the work once, and returns a function that fetches the voltage magnitudes.
+Solver = Callable[[], Callable[[], np.ndarray]]
+
+
+def lightsim_grid(case: dict):
+    from lightsim2grid.network import init_from_matpower
+
+    return init_from_matpower({key: case[key] for key in ("baseMVA", "bus", "gen", "branch")})
+
+
+def plain_case(network_name: str) -> dict:
+    """The case's matrices, also where its file computes them."""
+    from distopt.grid.matlab.script import read_fields
+
+    text = standard_case(network_name).read_text("latin-1")
+    fields = read_fields(text, ("baseMVA", "bus", "gen", "branch"), network_name)
+    fields["gen"][:, 3:5] = fields["gen"][:, 3:5].clip(-1e6, 1e6)
+    return fields | {"baseMVA": fields["baseMVA"].item(), "version": "2"}
+
+
+class Workload:
+    """Each row scales every load by its own factor, within 5%. All start at the base solution."""
+
+    def __init__(self, name: str, rows: int) -> None:
+        self.case, self.rows = plain_case(name), rows
+        self.start = support.voltages(support.solve(self.case, TOLERANCE))
+        network = read_matpower(standard_case(name))
+        self.network = replace(network, buses=replace(network.buses, voltage=self.start))
+        self.scale = np.random.default_rng(1).uniform(0.95, 1.05, (rows, len(self.start)))
+        # The evaluator sets its tap admittances anew for every row, as it does in a search.
+        grid = ControlledNetwork(self.network, np.flatnonzero(network.branches.ratio != 1)[:_TAPS])
+        generators = np.tile(network.generators.power, (rows, 1))
+        loading = Loading.of(network, network.injections.power * self.scale, generators)
+        self.flow = PowerFlow(grid, loading, TOLERANCE)
+        self.arguments = np.arange(rows), np.tile(grid.own_settings, (rows, 1))
+
+    def distopt(self, pool: Pool) -> Solver:
+        def solve():
+            pool.map_rows(self.flow.solve, *self.arguments)
+            return lambda: np.abs(self.flow.solve_voltages(*self.arguments)[1])
+
+        return solve
+
+    def lightsim(self, threads: int = 1) -> dict[str, Solver]:
+        """Its batch paths, by name."""
+        from lightsim2grid import lightsim2grid_cpp as core
+
+        grid, bus = lightsim_grid(self.case), self.case["bus"]
+        grid.change_algorithm(core.AlgorithmType.FDPF_XB_KLU)  # prepares its coefficients
+        loaded = [load.bus_id for load in grid.get_loads()]
+        start = np.resize(self.start, grid.total_bus())
+
+        def solve(batch):
+            batch.compute(start, 30, TOLERANCE)
+            return lambda: np.abs(batch.get_voltages()[:, : len(bus)])
+
+        paths = {}
+        for kind in (core.TimeSeriesCPP, core.InjectionSweepCPP)[threads > 1 :]:
+            for algorithm in ("NRSing_KLU", "NR_KLU", "FDPF_XB_KLU"):
+                batch = kind(grid)
+                batch.change_algorithm(getattr(core.AlgorithmType, algorithm))
+                batch.nb_thread = threads
+                batch.modify_load_p(np.ascontiguousarray((bus[:, 2] * self.scale)[:, loaded]))
+                batch.modify_load_q(np.ascontiguousarray((bus[:, 3] * self.scale)[:, loaded]))
+                paths[f"{kind.__name__} {algorithm}"] = partial(solve, batch)
+        return paths
+
+    def power_grid_model(self, threads: int) -> Solver | None:
+        """None for a network with voltage-controlled generators, which it does not model."""
+        import power_grid_model as pgm
+
+        network, size = self.network, len(self.start)
+        if len(network.regulated) > 1:
+            return None
+        branches, volts, watts = network.branches, 1e4, network.base_mva * 1e6
+        ohms = -(volts**2) / watts / branches.nominal[:, 1]
+        ids = iter(np.split(np.arange(2 * size + len(branches) + 1), np.cumsum([size, len(branches), size])))
+
+        def table(kind, **columns):
+            numbers = next(ids)
+            array = pgm.initialize_array("input", kind, len(numbers))
+            for column, values in {"id": numbers, **columns}.items():
+                array[column] = values
+            return array
+
+        data = {
+            "node": table("node", u_rated=volts),
+            "line": table("line", from_node=branches.start, to_node=branches.end, from_status=1, to_status=1, r1=ohms.real, x1=ohms.imag, c1=0, tan1=0),
+            "sym_load": table("sym_load", node=np.arange(size), status=1, type=0, p_specified=0, q_specified=0),
+            "source": table("source", node=network.regulated, status=1, u_ref=network.setpoints, sk=1e40),
+        }
+        power = network.injections.power * self.scale * watts
+        update = {"sym_load": {"p_specified": power.real.copy(), "q_specified": power.imag.copy()}}
+        model = pgm.PowerGridModel(data)
+
+        def solve():
+            result = model.calculate_power_flow(update_data=update, error_tolerance=TOLERANCE, calculation_method="iterative_current", threading=threads if threads > 1 else -1, output_component_types={"node": ["u_pu"]})
+            return lambda: result["node"]["u_pu"]
+
+        return solve
+
+    def pandapower(self, rows: int) -> Solver:
+        """`runpp`, a call for each of the first rows."""
+        import pandapower
+        from pandapower.converter.pypower import from_ppc
+
+        # With one voltage level, the converter turns no transformer round.
+        case = self.case | {"bus": self.case["bus"].copy()}
+        case["bus"][:, 9] = 100.0
+        net = from_ppc(case, f_hz=50)
+        place = {number: row for row, number in enumerate(net.bus.index)}
+        negative = net.sgen.index[~net.sgen.controllable.astype(bool)] if len(net.sgen) else []
+        tables = [(net.load, net.load.index), (net.sgen, negative)]
+
+        def solve():
+            magnitudes = []
+            for scale in self.scale[:rows]:
+                for table, index in tables:
+                    table.loc[index, "scaling"] = scale[[place[bus] for bus in table.bus[index]]]
+                pandapower.runpp(net, tolerance_mva=TOLERANCE, trafo_model="pi", lightsim2grid=False)
+                magnitudes.append(net.res_bus.vm_pu.to_numpy().copy())
+            return lambda: np.array(magnitudes)
+
+        return solve

@@ -1,0 +1,144 @@
+"""distopt's evaluator and whole runs beside other solvers.
+
+    python bench/speed.py [evaluator] [peak] [main_job] [growth] [race]
+
+`race` takes ten minutes.
+"""
+
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from common import command, main, on_cores, seconds, show
+from peers import Workload
+from race import race
+from studies import resampled
+
+import distopt
+from distopt.core.jit import compiled
+from distopt.core.pool import Pool
+from distopt.pool.threads import ThreadPool
+from distopt.powerflow.lanes import LANES, allocate, records
+from distopt.problems.dispatch.memo import Memo
+
+# case118zh is a radial feeder: the only kind of network here that power-grid-model can take.
+ROWS = {
+    "case30": 16_000, "case57": 8000, "case118": 4000, "case300": 1600, "case1354pegase": 320,
+    "case9241pegase": 64, "case118zh": 4000,
+}  # fmt: skip
+PANDAPOWER_ROWS = 5
+
+
+def cost(solve, rows, truth):
+    """Microseconds per power flow, or infinity if its voltages are not those of the others."""
+    if not np.abs(solve()() - truth[:rows]).max() < 1e-6:
+        return np.inf
+    return seconds(solve, 5) / rows * 1e6
+
+
+def lightsim_cost(work, threads=1):
+    truth = work.distopt(Pool())()()
+    costs = {name: cost(solve, work.rows, truth) for name, solve in work.lightsim(threads).items()}
+    return min((value, name) for name, value in costs.items())
+
+
+def evaluator():
+    def rows():
+        for name, count in ROWS.items():
+            work, figures = Workload(name, count), []
+            truth = work.distopt(Pool())()()
+            for cores in (1, 2):
+                with on_cores(cores), ThreadPool(cores) as pool:
+                    ours = cost(work.distopt(pool), count, truth)
+                    peer, path = lightsim_cost(work, cores)
+                    grid_model = work.power_grid_model(cores)
+                    figures.append((ours, peer, path, grid_model and cost(grid_model, count, truth)))
+            with on_cores(1):
+                runpp = cost(work.pandapower(PANDAPOWER_ROWS), PANDAPOWER_ROWS, truth)
+            (one, peer, path, model), (two, peer_two, _, model_two) = figures
+            yield (
+                name, f"{one:.3g} / {two:.3g}", f"{peer:,.1f} / {peer_two:,.1f}", path,
+                f"{model:.3g} / {model_two:.3g}" if model else "-", f"{runpp:,.0f}",
+                f"{peer / one:.1f}", f"{one / two:.2f}",
+            )  # fmt: skip
+
+    header = ["network", "distopt", "lightsim2grid", "its fastest path", "power-grid-model", "pandapower", "ratio, one core", "two threads"]
+    show("Microseconds per power flow, on one core / on two", header, rows())
+
+
+@compiled
+def _multiply_adds(storage, rounds):
+    view = records(storage, 6)
+    (a, b, c, d, e, f), (g, h, i, j, k, m), (x, y, _, _, _, _) = view[0], view[1], view[2]
+    for _ in range(rounds):
+        a, b, c, d, e, f = a * x + y, b * x + y, c * x + y, d * x + y, e * x + y, f * x + y
+        g, h, i, j, k, m = g * x + y, h * x + y, i * x + y, j * x + y, k * x + y, m * x + y
+    view[0], view[1] = (a, b, c, d, e, f), (g, h, i, j, k, m)
+
+
+def peak():
+    storage, rounds = allocate(3, 6), 20_000_000
+    flops = rounds * 12 * 2 * LANES / seconds(lambda: _multiply_adds(storage, rounds))
+
+    def rows():
+        for name, count in list(ROWS.items())[:-1]:
+            work = Workload(name, count)
+            flow, solve = work.flow, work.distopt(Pool())
+            solve()
+            steps = flow._idle_workspaces[0].steps[0] * LANES / count
+            plan, buses, branches = flow._plan, len(work.start), len(work.network.branches)
+            # Counted from kernel.py: a pass that finds the powers, and a step.
+            powers = 22 * branches + 9 * buses
+            step = 16 * len(plan.product) + 16 * (len(plan.column) - buses) + 50 * buses
+            rate = count * (steps * (powers + step) + powers) / seconds(solve, 5)
+            yield name, f"{steps:.1f}", f"{rate / 1e9:.1f}", f"{rate / flops:.0%}"
+
+    show(f"One core's measured peak is {flops / 1e9:.0f} GFLOP/s", ["network", "Newton steps", "GFLOP/s", "share of peak"], rows())
+
+
+def main_job():
+    mvmo = ["run", "ieee30-day", "--algorithm", "mvmo"]
+    with tempfile.TemporaryDirectory() as cache:
+        cold = {name: command("run", "ieee30-day", "--algorithm", name, NUMBA_CACHE_DIR=f"{cache}/{name}")[0] for name in ("mvmo", "relax")}
+    command(*mvmo), command(*mvmo[:2])
+    with on_cores(1):
+        peer = lightsim_cost(Workload("case30", ROWS["case30"]))[0] * 0.96
+    rows = []
+    for name in cold:
+        elapsed, megabytes = min(command("run", "ieee30-day", "--algorithm", name) for _ in range(3))
+        rows.append([name, f"{cold[name]:.1f}", f"{elapsed:.2f}", f"{elapsed / peer:.2f}", f"{megabytes:.0f}"])
+    title = f"`distopt run ieee30-day`, whole command. lightsim2grid needs {peer:.1f} s for 960,000 power flows"
+    show(title, ["algorithm", "first run, s", "later runs, s", "over lightsim2grid", "MB"], rows)
+    print(f"\n--help takes {min(command('--help')[0] for _ in range(3)):.2f} s")
+
+    inside, lookup = [0.0], Memo.lookup
+
+    def timed(*arguments):
+        began = time.perf_counter()
+        results = lookup(*arguments)
+        inside[0] += time.perf_counter() - began
+        return results
+
+    distopt.run("ieee57-day", algorithm="mvmo", evaluations=100)
+    Memo.lookup = timed
+    for workers in (1, 2):
+        inside[0] = 0.0
+        whole = distopt.run("ieee57-day", algorithm="mvmo", workers=workers).summary["seconds"]
+        print(f"ieee57-day by MVMO, {workers} thread(s): {inside[0] / whole:.0%} of {whole:.2f} s in the evaluator")
+    Memo.lookup = lookup
+
+
+def growth():
+    def mvmo(study, population):
+        words = "--evaluations", 1000 * population, "--set", f"population={population}"
+        return command("run", study, "--algorithm", "mvmo", *words)
+
+    base = mvmo("ieee57-day", 40)
+    grown = {"periods": mvmo(resampled(Path(), "ieee57-day", 240), 40), "population": mvmo("ieee57-day", 400)}
+    rows = [[name, f"{more[0] / base[0]:.1f}", f"{more[1] / base[1]:.1f}"] for name, more in grown.items()]
+    show("MVMO on ieee57-day for 1,000 generations, whole command", ["ten times the", "time ratio", "memory ratio"], rows)
+
+
+if __name__ == "__main__":
+    main(evaluator, peak, main_job, growth, race)
