@@ -46,7 +46,9 @@ def command(*words: Any, **variables: str) -> tuple[float, float]:
         "print(os.waitstatus_to_exitcode(status), time.perf_counter() - began, usage.ru_maxrss)"
     )
     line = [sys.executable, "-c", launcher, *DISTOPT, *map(str, words)]
-    ran = subprocess.run(line, env=os.environ | variables, capture_output=True, text=True, check=True)
+    ran = subprocess.run(
+        line, env=os.environ | variables, capture_output=True, text=True, check=True
+    )
     status, elapsed, kilobytes = ran.stdout.split()
     if status not in ("0", "3"):
         raise RuntimeError(ran.stderr)

@@ -95,7 +95,11 @@ class Workload:
             return None
         branches, volts, watts = network.branches, 1e4, network.base_mva * 1e6
         ohms = -(volts**2) / watts / branches.nominal[:, 1]
-        ids = iter(np.split(np.arange(2 * size + len(branches) + 1), np.cumsum([size, len(branches), size])))
+        ids = iter(
+            np.split(
+                np.arange(2 * size + len(branches) + 1), np.cumsum([size, len(branches), size])
+            )
+        )
 
         def table(kind, **columns):
             numbers = next(ids)
@@ -106,16 +110,36 @@ class Workload:
 
         data = {
             "node": table("node", u_rated=volts),
-            "line": table("line", from_node=branches.start, to_node=branches.end, from_status=1, to_status=1, r1=ohms.real, x1=ohms.imag, c1=0, tan1=0),
-            "sym_load": table("sym_load", node=np.arange(size), status=1, type=0, p_specified=0, q_specified=0),
-            "source": table("source", node=network.regulated, status=1, u_ref=network.setpoints, sk=1e40),
+            "line": table(
+                "line",
+                from_node=branches.start,
+                to_node=branches.end,
+                from_status=1,
+                to_status=1,
+                r1=ohms.real,
+                x1=ohms.imag,
+                c1=0,
+                tan1=0,
+            ),
+            "sym_load": table(
+                "sym_load", node=np.arange(size), status=1, type=0, p_specified=0, q_specified=0
+            ),
+            "source": table(
+                "source", node=network.regulated, status=1, u_ref=network.setpoints, sk=1e40
+            ),
         }
         power = network.injections.power * self.scale * watts
         update = {"sym_load": {"p_specified": power.real.copy(), "q_specified": power.imag.copy()}}
         model = pgm.PowerGridModel(data)
 
         def solve():
-            result = model.calculate_power_flow(update_data=update, error_tolerance=TOLERANCE, calculation_method="iterative_current", threading=threads if threads > 1 else -1, output_component_types={"node": ["u_pu"]})
+            result = model.calculate_power_flow(
+                update_data=update,
+                error_tolerance=TOLERANCE,
+                calculation_method="iterative_current",
+                threading=threads if threads > 1 else -1,
+                output_component_types={"node": ["u_pu"]},
+            )
             return lambda: result["node"]["u_pu"]
 
         return solve
@@ -138,7 +162,9 @@ class Workload:
             for scale in self.scale[:rows]:
                 for table, index in tables:
                     table.loc[index, "scaling"] = scale[[place[bus] for bus in table.bus[index]]]
-                pandapower.runpp(net, tolerance_mva=TOLERANCE, trafo_model="pi", lightsim2grid=False)
+                pandapower.runpp(
+                    net, tolerance_mva=TOLERANCE, trafo_model="pi", lightsim2grid=False
+                )
                 magnitudes.append(net.res_bus.vm_pu.to_numpy().copy())
             return lambda: np.array(magnitudes)
 

@@ -38,7 +38,9 @@ class Rival:
         self.loads = model.loading.load[:, [load.bus_id for load in self.grid.get_loads()]] * 100
         self.generator_buses = grid.network.generators.bus
         space = model.controls.space
-        self.bounds = [np.append(b[: self.voltages], b) for b in (space.origin, space.origin + space.width)]
+        self.bounds = [
+            np.append(b[: self.voltages], b) for b in (space.origin, space.origin + space.width)
+        ]
 
     def day(self, x):
         day = np.tile(self.model.controls.space.snap(x[self.voltages :]), (len(self.share), 1))
@@ -60,7 +62,9 @@ class Rival:
         batch.modify_load_p(self.loads.real.copy())
         batch.modify_load_q(self.loads.imag.copy())
         batch.modify_gen_p(model.loading.generation.real[:, self.generator_buses].copy() * 100)
-        batch.modify_gen_v(settings[:, np.searchsorted(network.regulated, self.generator_buses)].copy())
+        batch.modify_gen_v(
+            settings[:, np.searchsorted(network.regulated, self.generator_buses)].copy()
+        )
         batch.compute(np.ones(self.grid.total_bus(), complex), 15, TOLERANCE)
         if batch.nb_converged() < len(settings):
             return 1e9, 1e9
@@ -85,7 +89,9 @@ def rival_run(study):
 
     rival, algorithm = Rival(study), DE(pop_size=100, variant="DE/rand/1/bin", CR=0.9)
     low, high = rival.bounds
-    algorithm.setup(Problem(len(low), 1, n_ieq_constr=1, xl=low, xu=high), seed=1, termination=("n_gen", 10**9))
+    algorithm.setup(
+        Problem(len(low), 1, n_ieq_constr=1, xl=low, xu=high), seed=1, termination=("n_gen", 10**9)
+    )
     began, best, tried = time.perf_counter(), (np.inf, SECONDS, None), 0
     while time.perf_counter() - began < SECONDS:
         asked = algorithm.ask()
@@ -109,8 +115,35 @@ def race():
         command("run", study, "--evaluations", 500)  # compiles
         whole, _ = command("run", study, "--workers", 1, "--out", study)
         result = distopt.Result(study)
-        reached = next(r["seconds"] for r in result.rows("trace") if not r["violation"] and r["objective"] <= losses)
+        reached = next(
+            r["seconds"]
+            for r in result.rows("trace")
+            if not r["violation"] and r["objective"] <= losses
+        )
         reached += whole - result.summary["seconds"]
-        rows.append([study, f"{losses:.3f}", f"{tried:,}", f"{found_at:.0f}", f"{reached:.2f}", f"{found_at / reached:.0f}", f"{result.objective:.3f}"])
-    header = ["study", "rival's best, MWh", "days tried", "found after, s", "distopt as good after, s", "ratio", "distopt's end, MWh"]
-    show(f"The rival gets {SECONDS:.0f} s on one core. distopt's time includes its start-up and saving", header, rows)
+        rows.append(
+            [
+                study,
+                f"{losses:.3f}",
+                f"{tried:,}",
+                f"{found_at:.0f}",
+                f"{reached:.2f}",
+                f"{found_at / reached:.0f}",
+                f"{result.objective:.3f}",
+            ]
+        )
+    header = [
+        "study",
+        "rival's best, MWh",
+        "days tried",
+        "found after, s",
+        "distopt as good after, s",
+        "ratio",
+        "distopt's end, MWh",
+    ]
+    show(
+        f"The rival gets {SECONDS:.0f} s on one core. distopt's time includes its start-up and "
+        "saving",
+        header,
+        rows,
+    )

@@ -53,7 +53,9 @@ def evaluator():
                     ours = cost(work.distopt(pool), count, truth)
                     peer, path = lightsim_cost(work, cores)
                     grid_model = work.power_grid_model(cores)
-                    figures.append((ours, peer, path, grid_model and cost(grid_model, count, truth)))
+                    figures.append(
+                        (ours, peer, path, grid_model and cost(grid_model, count, truth))
+                    )
             with on_cores(1):
                 runpp = cost(work.pandapower(PANDAPOWER_ROWS), PANDAPOWER_ROWS, truth)
             (one, peer, path, model), (two, peer_two, _, model_two) = figures
@@ -63,7 +65,16 @@ def evaluator():
                 f"{peer / one:.1f}", f"{one / two:.2f}",
             )  # fmt: skip
 
-    header = ["network", "distopt", "lightsim2grid", "its fastest path", "power-grid-model", "pandapower", "ratio, one core", "two threads"]
+    header = [
+        "network",
+        "distopt",
+        "lightsim2grid",
+        "its fastest path",
+        "power-grid-model",
+        "pandapower",
+        "ratio, one core",
+        "two threads",
+    ]
     show("Microseconds per power flow, on one core / on two", header, rows())
 
 
@@ -94,21 +105,40 @@ def peak():
             rate = count * (steps * (powers + step) + powers) / seconds(solve, 5)
             yield name, f"{steps:.1f}", f"{rate / 1e9:.1f}", f"{rate / flops:.0%}"
 
-    show(f"One core's measured peak is {flops / 1e9:.0f} GFLOP/s", ["network", "Newton steps", "GFLOP/s", "share of peak"], rows())
+    show(
+        f"One core's measured peak is {flops / 1e9:.0f} GFLOP/s",
+        ["network", "Newton steps", "GFLOP/s", "share of peak"],
+        rows(),
+    )
 
 
 def main_job():
     mvmo = ["run", "ieee30-day", "--algorithm", "mvmo"]
     with tempfile.TemporaryDirectory() as cache:
-        cold = {name: command("run", "ieee30-day", "--algorithm", name, NUMBA_CACHE_DIR=f"{cache}/{name}")[0] for name in ("mvmo", "relax")}
+        cold = {
+            name: command(
+                "run", "ieee30-day", "--algorithm", name, NUMBA_CACHE_DIR=f"{cache}/{name}"
+            )[0]
+            for name in ("mvmo", "relax")
+        }
     command(*mvmo), command(*mvmo[:2])
     with on_cores(1):
         peer = lightsim_cost(Workload("case30", ROWS["case30"]))[0] * 0.96
     rows = []
     for name in cold:
-        elapsed, megabytes = min(command("run", "ieee30-day", "--algorithm", name) for _ in range(3))
-        rows.append([name, f"{cold[name]:.1f}", f"{elapsed:.2f}", f"{elapsed / peer:.2f}", f"{megabytes:.0f}"])
-    title = f"`distopt run ieee30-day`, whole command. lightsim2grid needs {peer:.1f} s for 960,000 power flows"
+        elapsed, megabytes = min(
+            command("run", "ieee30-day", "--algorithm", name) for _ in range(3)
+        )
+        rows.append(
+            [
+                name,
+                f"{cold[name]:.1f}",
+                f"{elapsed:.2f}",
+                f"{elapsed / peer:.2f}",
+                f"{megabytes:.0f}",
+            ]
+        )
+    title = f"ieee30-day, whole command. lightsim2grid needs {peer:.1f} s for 960,000 flows"
     show(title, ["algorithm", "first run, s", "later runs, s", "over lightsim2grid", "MB"], rows)
     print(f"\n--help takes {min(command('--help')[0] for _ in range(3)):.2f} s")
 
@@ -125,7 +155,10 @@ def main_job():
     for workers in (1, 2):
         inside[0] = 0.0
         whole = distopt.run("ieee57-day", algorithm="mvmo", workers=workers).summary["seconds"]
-        print(f"ieee57-day by MVMO, {workers} thread(s): {inside[0] / whole:.0%} of {whole:.2f} s in the evaluator")
+        print(
+            f"ieee57-day by MVMO, {workers} thread(s): {inside[0] / whole:.0%} of {whole:.2f} s "
+            "in the evaluator"
+        )
     Memo.lookup = lookup
 
 
@@ -135,9 +168,19 @@ def growth():
         return command("run", study, "--algorithm", "mvmo", *words)
 
     base = mvmo("ieee57-day", 40)
-    grown = {"periods": mvmo(resampled(Path(), "ieee57-day", 240), 40), "population": mvmo("ieee57-day", 400)}
-    rows = [[name, f"{more[0] / base[0]:.1f}", f"{more[1] / base[1]:.1f}"] for name, more in grown.items()]
-    show("MVMO on ieee57-day for 1,000 generations, whole command", ["ten times the", "time ratio", "memory ratio"], rows)
+    grown = {
+        "periods": mvmo(resampled(Path(), "ieee57-day", 240), 40),
+        "population": mvmo("ieee57-day", 400),
+    }
+    rows = [
+        [name, f"{more[0] / base[0]:.1f}", f"{more[1] / base[1]:.1f}"]
+        for name, more in grown.items()
+    ]
+    show(
+        "MVMO on ieee57-day for 1,000 generations, whole command",
+        ["ten times the", "time ratio", "memory ratio"],
+        rows,
+    )
 
 
 if __name__ == "__main__":

@@ -2,8 +2,11 @@
 
 import copy
 import re
+import signal
 import sys
+import tomllib
 from collections import Counter
+from contextlib import suppress
 from functools import cache
 from itertools import product
 from pathlib import Path
@@ -12,6 +15,7 @@ import numpy as np
 from pypower.api import ppoption, runpf
 from scipy.optimize import minimize
 
+import distopt
 from distopt.grid.matpower import standard_case
 
 ROOT = Path(__file__).parents[1]
@@ -190,8 +194,58 @@ def periods_of(result, column="setting"):
     return list(periods.values())
 
 
+def holds_in_pypower(result):
+    """Whether an OPF, a plan or an action keeps its limits and loses what it says, by PYPOWER."""
+    study = tomllib.loads((result.folder / "study.toml").read_text())
+    case, total = plain_case((result.folder / study["network"]).read_text("latin-1")), 0.0
+    bus, gen, limits = case["bus"], case["gen"], study.get("limits", {})
+    bus[:, [12, 11]] = limits.get("voltage", bus[:, [12, 11]])
+    gen[:, 3:5] = gen[:, 3:5] if limits.get("generator_q", True) else [1e6, -1e6]
+    case["branch"][[branch_rows(case)[name] for name in study.get("outages", [])], 10] = 0
+    released = study.get("voltages", {}).get("released", [])
+    bus[np.isin(bus[:, 0], released), 1], gen[np.isin(gen[:, 0], released), 2:5] = 1, [0, 1, -1]
+    for shunts in study.get("shunts", []):
+        bus[np.isin(bus[:, 0], shunts["buses"]), 5] *= not shunts.get("replaces_fixed")
+    dispatch = np.array([row["mw"] for row in result.rows("generation")] or gen[:, 1])
+    factors = [1.0]
+    if "profile" in study:  # one column, for all loads
+        factors = np.loadtxt(
+            result.folder / study["profile"]["file"], delimiter=",", skiprows=1, usecols=-1, ndmin=1
+        )
+    for factor, settings in zip(factors, periods_of(result), strict=True):
+        gen[:, 1] = dispatch * (factor if study.get("profile", {}).get("generation") else 1)
+        solved = solve(with_settings(case, settings, factor))
+        if not keeps_limits(solved):
+            return False
+        total += losses(solved)
+    if result.rows("generation"):
+        output = solved["gen"][:, 1]
+        cost = sum(
+            np.polyval(row[4:], megawatts)
+            for row, megawatts in zip(case["gencost"], output, strict=True)
+        )
+        within = (output <= gen[:, 8] + 1e-3).all() and (output >= gen[:, 9] - 1e-3).all()
+        return bool(within and np.isclose(cost, result.objective, rtol=1e-6))
+    return bool(np.isclose(total, result.summary["losses_mwh"], rtol=1e-6))
+
+
 def positions(result, device):
     return np.array([period[device] for period in periods_of(result, "position")])
+
+
+def resumed_after_every_step(study, **arguments):
+    """A run that Ctrl-C stops after each generation or stage, and that is resumed until it ends."""
+    stop = {"watch": lambda _: signal.raise_signal(signal.SIGINT)}
+    function = study if isinstance(study, distopt.Function) else None
+    with suppress(KeyboardInterrupt):
+        distopt.run(study, out="stopped", **arguments, **stop)
+    sittings = 1
+    while distopt.Result("stopped").summary["status"] == "interrupted":
+        sittings += 1
+        with suppress(KeyboardInterrupt):
+            distopt.resume("stopped", function=function, **stop)
+    assert sittings == len(distopt.Result("stopped").table("trace")) > 0
+    return distopt.Result("stopped")
 
 
 def outcome(result):

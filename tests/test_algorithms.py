@@ -1,12 +1,11 @@
 """The contract that every registered population algorithm keeps, and what is particular to each."""
 
-import signal
 import subprocess
 from itertools import count, pairwise
 
 import numpy as np
 import pytest
-from support import CASES, DISTOPT, four_bus_study, outcome
+from support import CASES, DISTOPT, four_bus_study, outcome, resumed_after_every_step
 
 import distopt
 from distopt import Scores, Space
@@ -77,15 +76,9 @@ class TestContract:
 
     def test_resume_is_exact_after_every_generation(self, name):
         arguments = {"algorithm": name, "evaluations": 700}
-        stop = {"watch": lambda _: signal.raise_signal(signal.SIGINT)}
-        with pytest.raises(KeyboardInterrupt):
-            distopt.run(MIXED, out="out", **arguments, **stop)
-        while distopt.Result("out").summary["status"] != "finished":
-            try:
-                distopt.resume("out", function=MIXED, **stop)
-            except KeyboardInterrupt:
-                continue
-        assert outcome(distopt.Result("out")) == outcome(distopt.run(MIXED, **arguments))
+        assert outcome(resumed_after_every_step(MIXED, **arguments)) == outcome(
+            distopt.run(MIXED, **arguments)
+        )
 
     def test_it_beats_random_search(self, name):
         def median(name):

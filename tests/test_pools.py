@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -13,6 +14,18 @@ from distopt.pool import open_pool
 def ray_pool():
     with open_pool("ray", workers=2) as pool:
         yield pool
+
+
+@pytest.fixture
+def run_on_ray(ray_pool, monkeypatch):
+    """`distopt.run` on the module's actors, which hold both cores of the module's Ray."""
+
+    def run(study, **arguments):
+        with monkeypatch.context() as patch:
+            patch.setattr("distopt.runs.control.open_pool", lambda *_: nullcontext(ray_pool))
+            return distopt.run(study, backend="ray", **arguments)
+
+    return run
 
 
 @pytest.fixture(params=["local", "ray"])
@@ -61,25 +74,25 @@ def test_work_that_always_ends_its_worker_fails_after_bounded_tries(ray_pool):
 
 
 @pytest.mark.parametrize("more", [{}, {"coding": "plain"}, {"islands": 3, "migration_interval": 4}])
-def test_a_seed_gives_the_same_bits_on_every_pool(ray_pool, monkeypatch, more):
-    def run(seed=3, **where):
+def test_a_seed_gives_the_same_bits_on_every_pool(run_on_ray, more):
+    def run(run=distopt.run, seed=3, **where):
         return outcome(
-            distopt.run(
-                "ieee57-day", algorithm="mvmo", evaluations=1500, seed=seed, **more, **where
-            )
+            run("ieee57-day", algorithm="mvmo", evaluations=1500, seed=seed, **more, **where)
         )
 
-    alone = run(workers=1)
-    assert run(workers=2) == alone
-    assert run(seed=4) != alone
-    # The run gets the module's actors, which hold both cores of the module's Ray.
-    monkeypatch.setattr("distopt.pool.actors.RayPool.close", lambda _: None)
-    monkeypatch.setattr("distopt.runs.control.open_pool", lambda *_: ray_pool)
-    assert run(backend="ray") == alone
+    assert run(workers=1) == run(workers=2) == run(run_on_ray) != run(seed=4)
 
 
-def test_relax_gives_the_same_bits_on_ray(ray_pool, monkeypatch):
-    local = outcome(distopt.run("ieee30-day", options={"patience": 1}))
-    monkeypatch.setattr("distopt.pool.actors.RayPool.close", lambda _: None)
-    monkeypatch.setattr("distopt.runs.control.open_pool", lambda *_: ray_pool)
-    assert outcome(distopt.run("ieee30-day", options={"patience": 1}, backend="ray")) == local
+@pytest.mark.parametrize(
+    ("study", "arguments"),
+    [
+        ("ieee30-day", {"options": {"patience": 1}}),
+        ("lin118-cost-10", {}),
+        ("lee118", {"scenario": 1}),
+        ("ieee30-tradeoff", {"evaluations": 300}),
+        ("ieee30-compensation", {"evaluations": 300}),
+        ("noisy", {"evaluations": 500}),
+    ],
+)
+def test_every_kind_of_study_gives_the_same_bits_on_ray(run_on_ray, study, arguments):
+    assert outcome(run_on_ray(study, **arguments)) == outcome(distopt.run(study, **arguments))

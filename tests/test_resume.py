@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from processes import alive, started, wait_until
-from support import DISTOPT, four_bus_study, outcome
+from support import DISTOPT, four_bus_study, outcome, resumed_after_every_step
 
 import distopt
 from distopt.core.state import restore, snapshot
@@ -39,17 +39,7 @@ def interrupt_at(step):
 def test_a_run_stopped_again_and_again_ends_as_an_undisturbed_one(arguments):
     study = four_bus_study(shunts="max_moves = 2")
     whole = distopt.run(study, evaluations=1000, **arguments)
-    with pytest.raises(KeyboardInterrupt, match="resume"):
-        distopt.run(study, evaluations=1000, out="out", watch=interrupt_at(1), **arguments)
-    assert distopt.Result("out").summary["status"] == "interrupted"
-    stops = 0
-    while distopt.Result("out").summary["status"] != "finished":
-        try:
-            distopt.resume("out", watch=interrupt_at(1))
-        except KeyboardInterrupt:
-            stops += 1
-    assert stops == len(whole.table("trace")) - 2
-    assert outcome(distopt.Result("out")) == outcome(whole)
+    assert outcome(resumed_after_every_step(study, evaluations=1000, **arguments)) == outcome(whole)
 
 
 @pytest.mark.parametrize("algorithm", ["mvmo", "relax"])

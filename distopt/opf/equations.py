@@ -29,7 +29,9 @@ def scatter(values: Symbols, rows: Ints, size: int) -> Symbols:
     return ca.densify(ca.mtimes(ca.DM(pattern, 1.0), values))
 
 
-def network_powers(grid: ControlledNetwork, settings: Symbols, angle: Symbols, magnitude: Symbols) -> Powers:
+def network_powers(
+    grid: ControlledNetwork, settings: Symbols, angle: Symbols, magnitude: Symbols
+) -> Powers:
     network, size = grid.network, len(grid.network.buses)
     start, end = network.branches.start, network.branches.end
     g_ss, b_ss, g_se, b_se, g_es, b_es, g_ee, b_ee = ca.horzsplit(_admittances(grid, settings))
@@ -49,7 +51,11 @@ def network_powers(grid: ControlledNetwork, settings: Symbols, angle: Symbols, m
     loading = p_start**2 + q_start**2, p_end**2 + q_end**2
     if network.rates_current:
         loading = loading[0] / v_start**2, loading[1] / v_end**2
-    return Powers(active + ca.DM(network.buses.shunt.real) * magnitude**2, reactive - susceptance * magnitude**2, loading)
+    return Powers(
+        active + ca.DM(network.buses.shunt.real) * magnitude**2,
+        reactive - susceptance * magnitude**2,
+        loading,
+    )
 
 
 def _admittances(grid: ControlledNetwork, settings: Symbols) -> Symbols:

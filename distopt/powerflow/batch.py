@@ -31,7 +31,7 @@ class PowerFlow:
         # Beside a very short branch, rounding alone leaves a mismatch of this size.
         rounding = 16 * np.finfo(float).eps * np.abs(grid.network.branches.nominal).max(initial=0)
         self.tolerance = float(max(tolerance, rounding))
-        self._start_from(np.broadcast_to(grid.network.buses.voltage, self._injection.shape))
+        self._start_from(grid.network.buses.voltage[None])
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_idle_workspaces": []}
@@ -54,14 +54,21 @@ class PowerFlow:
         return results, voltages.view(np.complex128)[..., 0]
 
     def _start_from(self, start: Complexes) -> None:
-        self._start = start
+        self._start = np.broadcast_to(start, self._injection.shape)
         self._scenarios = self._arranged(slice(None), start)
 
     def _arranged(self, scenarios: slice, start: Complexes) -> Scenarios:
         order, injection = self._layout.bus, self._injection[scenarios]
         slopes = pairs(self.loading.dependent[scenarios])
-        parts = (pairs(injection[:, order]), pairs(start[:, order]), self.loading.q_range[scenarios], slopes.reshape(*slopes.shape[:2], 4))
-        return Scenarios(*(np.require(part, np.float64, ["C", "W"]) for part in parts))
+        parts = (
+            pairs(injection[:, order]),
+            pairs(start[:, order]),
+            self.loading.q_range[scenarios],
+            slopes,
+        )
+        return Scenarios(
+            *(np.require(part.reshape(len(part), -1), np.float64, ["C", "W"]) for part in parts)
+        )
 
     def _solve(self, scenario: Ints, settings: Floats, hold: bool, voltages: Floats) -> Floats:
         # The kernel checks no index, so a wrong shape must stop here.
@@ -82,15 +89,30 @@ class PowerFlow:
     def _unsolved(self, results: Floats) -> Bools:
         return ~(results[:, MISMATCH] <= self.tolerance)
 
-    def _kernel(self, scenarios: Scenarios, scenario: Ints, settings: Floats, hold: bool, voltages: Floats) -> Floats:
+    def _kernel(
+        self, scenarios: Scenarios, scenario: Ints, settings: Floats, hold: bool, voltages: Floats
+    ) -> Floats:
         try:
             work = self._idle_workspaces.pop()
         except IndexError:
             work = new_workspace(self._layout, self._plan, settings.shape[1])
         results = np.empty((len(scenario), TOTALS + len(self._layout.regulated)))
         # One signature for every caller, so that nothing is compiled twice.
-        rows = (np.require(scenario, np.int64, ["C", "W"]), np.require(settings, np.float64, ["C", "W"]))
-        solve_rows(self._layout, self._plan, scenarios, work, *rows, hold, self.tolerance, results, voltages)
+        rows = (
+            np.require(scenario, np.int64, ["C", "W"]),
+            np.require(settings, np.float64, ["C", "W"]),
+        )
+        solve_rows(
+            self._layout,
+            self._plan,
+            scenarios,
+            work,
+            *rows,
+            hold,
+            self.tolerance,
+            results,
+            voltages,
+        )
         self._idle_workspaces.append(work)
         return results
 

@@ -81,12 +81,21 @@ def plan_elimination(upper: list[list[int]]) -> tuple[Elimination, dict[tuple[in
         pending: defaultdict[int, list[int]] = defaultdict(list)
         for column in (*lower[row], row, *upper[row]):
             here = block[row, column] = len(block)
-            place.append(next(upper_places) if column > row else (here - row_start[-1]) * (column < row))
+            place.append(
+                next(upper_places) if column > row else (here - row_start[-1]) * (column < row)
+            )
             products += pending[column]
             product_start.append(len(products) // 2)
             if column < row:
                 for target in upper[column]:
                     pending[target] += (place[here], place[block[column, target]])
         row_start.append(len(block))
-    plan = Elimination(row_start=indices(row_start), diagonal=indices([block[row, row] for row in range(len(upper))]), column=indices([column for _, column in block]), place=indices(place), product_start=indices(product_start), product=indices(products).reshape(-1, 2))
+    plan = Elimination(
+        row_start=indices(row_start),
+        diagonal=indices([block[row, row] for row in range(len(upper))]),
+        column=indices([column for _, column in block]),
+        place=indices(place),
+        product_start=indices(product_start),
+        product=indices(products).reshape(-1, 2),
+    )
     return plan, block

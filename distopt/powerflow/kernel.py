@@ -13,7 +13,17 @@ from typing import Any, TypeAlias
 from distopt.core.arrays import Floats, Ints
 from distopt.core.jit import compiled, helper
 from distopt.powerflow.elimination import Elimination
-from distopt.powerflow.lanes import LANES, absolute, any_lane, maximum, records, splat, sqrt, where
+from distopt.powerflow.lanes import (
+    LANES,
+    absolute,
+    any_lane,
+    gather,
+    maximum,
+    records,
+    splat,
+    sqrt,
+    where,
+)
 from distopt.powerflow.layout import Layout, Scenarios, Workspace
 
 Vector: TypeAlias = Any
@@ -29,10 +39,19 @@ _LAST_RELEASE = 4
 
 
 @compiled
-def solve_rows(layout: Layout, plan: Elimination, scenarios: Scenarios, work: Workspace, scenario: Ints, settings: Floats, hold_reactive_limits: bool, tolerance: float, results: Floats, voltages: Floats) -> None:
+def solve_rows(
+    layout: Layout,
+    plan: Elimination,
+    scenarios: Scenarios,
+    work: Workspace,
+    scenario: Ints,
+    settings: Floats,
+    hold_reactive_limits: bool,
+    tolerance: float,
+    results: Floats,
+    voltages: Floats,
+) -> None:
     """Fills a row of `results` per row of `settings`, and of `voltages` unless that is empty."""
-    for lane in range(LANES):
-        work.scenario[lane] = -1
     for first in range(0, len(scenario), LANES):
         _load_pack(layout, scenarios, work, scenario, settings, first)
         _apply_settings(layout, work)
@@ -53,33 +72,50 @@ def solve_rows(layout: Layout, plan: Elimination, scenarios: Scenarios, work: Wo
 
 
 @helper
-def _fill_lane(pack: Floats, lane: int, values: Floats) -> None:
-    for index in range(values.size):
-        pack.flat[index * LANES + lane] = values.flat[index]
+def _fill(pack: Floats, table: Floats, rows: Ints) -> None:
+    view = records(pack, 1)
+    for index in range(table.shape[1]):
+        view[index] = (gather(table, rows, index),)
 
 
 @helper
-def _load_pack(layout: Layout, scenarios: Scenarios, work: Workspace, scenario: Ints, settings: Floats, first: int) -> None:
-    for lane in range(LANES):
-        row = min(first + lane, len(scenario) - 1)
-        for control in range(settings.shape[1]):
-            work.settings[control, 0, lane] = settings[row, control]
-        wanted = scenario[row]
-        if work.scenario[lane] != wanted:
-            work.scenario[lane] = wanted
-            _fill_lane(work.injection, lane, scenarios.injection[wanted])
-            for index in range(len(layout.varied)):
-                for part in range(2):
-                    work.given[index, part, lane] = work.injection[layout.varied[index], part, lane]
-            _fill_lane(work.start, lane, scenarios.start[wanted])
-            _fill_lane(work.q_range, lane, scenarios.q_range[wanted])
-            _fill_lane(work.dependent, lane, scenarios.dependent[wanted])
+def _fill_lanes_alike(pack: Floats, values: Floats) -> None:
+    view = records(pack, 1)
+    for index in range(len(values)):
+        view[index] = (values[index],)
+
+
+@helper
+def _load_pack(
+    layout: Layout,
+    scenarios: Scenarios,
+    work: Workspace,
+    scenario: Ints,
+    settings: Floats,
+    first: int,
+) -> None:
     voltage, start = records(work.voltage, 2), records(work.start, 2)
     injection, given = records(work.injection, 2), records(work.given, 2)
-    for bus in range(len(work.voltage)):
-        voltage[bus] = start[bus]
+    other_scenarios = first == 0
+    for lane in range(LANES):
+        work.row[lane] = min(first + lane, len(scenario) - 1)
+        other_scenarios |= work.scenario[lane] != scenario[work.row[lane]]
+        work.scenario[lane] = scenario[work.row[lane]]
+    _fill(work.settings, settings, work.row)
+    if len(scenarios.start) == 1 and first == 0:
+        _fill_lanes_alike(work.start, scenarios.start[0])
+    elif len(scenarios.start) > 1 and other_scenarios:
+        _fill(work.start, scenarios.start, work.scenario)
+    if other_scenarios:
+        _fill(work.injection, scenarios.injection, work.scenario)
+        _fill(work.q_range, scenarios.q_range, work.scenario)
+        _fill(work.dependent, scenarios.dependent, work.scenario)
+        for index in range(len(layout.varied)):
+            given[index] = injection[layout.varied[index]]
     for index in range(len(layout.varied)):
         injection[layout.varied[index]] = given[index]
+    for bus in range(len(work.voltage)):
+        voltage[bus] = start[bus]
     saturation = records(work.saturation, 1)
     for generator in range(len(work.saturation)):
         saturation[generator] = (0.0,)
@@ -117,7 +153,10 @@ def _apply_settings(layout: Layout, work: Workspace) -> None:
             own[bus] = (g + g_tap, b + b_tap)
     first_source = len(work.settings) - len(layout.source_bus)
     for shunt in range(len(layout.shunt_bus)):
-        bus, mvar = (layout.shunt_bus[shunt], settings[first_source - len(layout.shunt_bus) + shunt][0])
+        bus, mvar = (
+            layout.shunt_bus[shunt],
+            settings[first_source - len(layout.shunt_bus) + shunt][0],
+        )
         g, b = own[bus]
         own[bus] = (g, b + mvar / layout.base_mva)
     for source in range(len(layout.source_bus)):
@@ -136,11 +175,21 @@ def _follow_voltages(layout: Layout, work: Workspace) -> None:
     load_slope = records(work.load_slope, 2)
     for index in range(len(layout.dependent)):
         bus = layout.dependent[index]
-        (e, f), (p, q), (p_linear, q_linear, p_square, q_square) = (voltage[bus], at_one_pu[index], dependent[index])
+        (e, f), (p, q), (p_linear, q_linear, p_square, q_square) = (
+            voltage[bus],
+            at_one_pu[index],
+            dependent[index],
+        )
         square = e * e + f * f
         v = sqrt(square)
-        injection[bus] = (p - p_linear * (v - 1.0) - p_square * (square - 1.0), q - q_linear * (v - 1.0) - q_square * (square - 1.0))
-        load_slope[bus] = (p_linear * v + 2.0 * p_square * square, q_linear * v + 2.0 * q_square * square)
+        injection[bus] = (
+            p - p_linear * (v - 1.0) - p_square * (square - 1.0),
+            q - q_linear * (v - 1.0) - q_square * (square - 1.0),
+        )
+        load_slope[bus] = (
+            p_linear * v + 2.0 * p_square * square,
+            q_linear * v + 2.0 * q_square * square,
+        )
 
 
 @helper
@@ -263,7 +312,12 @@ def _factorise_and_forward(layout: Layout, plan: Elimination, work: Workspace) -
         for block in range(pivot + 1, plan.row_start[row + 1]):
             p, q = terms[layout.term[block]]
             a, b, c, d = _reduced(plan, factors, block, (q, p, -p * on, q * on))
-            factors[plan.place[block]] = (ia * a + ib * c, ia * b + ib * d, ic * a + id_ * c, ic * b + id_ * d)
+            factors[plan.place[block]] = (
+                ia * a + ib * c,
+                ia * b + ib * d,
+                ic * a + id_ * c,
+                ic * b + id_ * d,
+            )
 
 
 @helper
@@ -357,7 +411,9 @@ def _flow_excess(layout: Layout, work: Workspace) -> Vector:
 
 
 @helper
-def _unload_pack(layout: Layout, work: Workspace, first: int, results: Floats, voltages: Floats) -> None:
+def _unload_pack(
+    layout: Layout, work: Workspace, first: int, results: Floats, voltages: Floats
+) -> None:
     for lane in range(min(LANES, len(results) - first)):
         row = first + lane
         for total in range(TOTALS):

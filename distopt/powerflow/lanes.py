@@ -175,6 +175,31 @@ def _store(_: Any, view: Any, item: Any, record: Any) -> Any:
     return types.none(view, item, record), generate
 
 
+@intrinsic
+def _gather(_: Any, table: Any, rows: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source, chosen = (
+            context.make_array(signature.args[n])(context, builder, values[n]) for n in (0, 1)
+        )
+        column = builder.gep(source.data, [context.cast(builder, values[2], index, types.intp)])
+        vector = _DOUBLES(ir.Undefined)
+        for lane in map(ir.IntType(32), range(LANES)):
+            offset = builder.mul(
+                builder.load(builder.gep(chosen.data, [lane])),
+                builder.extract_value(source.shape, 1),
+            )
+            vector = builder.insert_element(
+                vector, builder.load(builder.gep(column, [offset])), lane
+            )
+        return vector
+
+    return _VECTOR(table, rows, index), generate
+
+
+# gather(table, rows, index) has table[rows[lane], index] in each lane.
+gather: Any = _gather
+
+
 @overload(operator.getitem, jit_options={"forceinline": True})
 def _overload_getitem(view, item):  # type: ignore[no-untyped-def]
     return (lambda view, item: _load(view, item)) if isinstance(view, _Records) else None

@@ -11,7 +11,13 @@ import numpy as np
 
 from distopt.core.arrays import Complexes, Floats, Ints
 from distopt.grid.controlled import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU, ControlledNetwork
-from distopt.powerflow.elimination import Elimination, Indices, indices, minimum_degree, plan_elimination
+from distopt.powerflow.elimination import (
+    Elimination,
+    Indices,
+    indices,
+    minimum_degree,
+    plan_elimination,
+)
 from distopt.powerflow.lanes import LANES, allocate
 
 # Searches may use only this share of a tolerance, so that another solver agrees with the verdict.
@@ -45,12 +51,12 @@ class Layout(NamedTuple):
 
 
 class Scenarios(NamedTuple):
-    """Per scenario, in the layout's order."""
+    """A row per scenario, with the items of the workspace's array of the same name."""
 
-    injection: Floats  # (scenario, bus, 2)
-    start: Floats  # (scenario, bus, 2)
-    q_range: Floats  # (scenario, regulated, 2)
-    dependent: Floats  # (scenario, dependent bus, 4)
+    injection: Floats
+    start: Floats  # or one row for all
+    q_range: Floats
+    dependent: Floats
 
 
 class Workspace(NamedTuple):
@@ -74,7 +80,8 @@ class Workspace(NamedTuple):
     saturation: Floats  # +1 or -1 where a generator is held at its upper or lower limit
     factors: Floats
     totals: Floats
-    scenario: Ints  # what each lane has loaded
+    row: Ints  # what each lane has loaded
+    scenario: Ints
     steps: Ints  # one number: the Newton steps that all packs have taken
 
 
@@ -91,11 +98,15 @@ def arrange(grid: ControlledNetwork) -> tuple[Layout, Elimination]:
     reach = minimum_degree(np.flatnonzero(~buses.slack).tolist(), links)
     bus = np.array([*reach, *np.flatnonzero(buses.slack)], dtype=np.int64)
     place = np.argsort(bus)
-    plan, block = plan_elimination([sorted(place[list(later)].tolist()) for later in reach.values()])
+    plan, block = plan_elimination(
+        [sorted(place[list(later)].tolist()) for later in reach.values()]
+    )
 
     untapped = np.setdiff1d(np.arange(len(branches)), tapped)
     ends = place[np.column_stack([branches.start, branches.end])]
-    branch = np.concatenate([tapped, untapped[np.argsort(ends[untapped].min(axis=1), kind="stable")]])
+    branch = np.concatenate(
+        [tapped, untapped[np.argsort(ends[untapped].min(axis=1), kind="stable")]]
+    )
     ends = ends[branch]
     admittance = branches.admittances(branches.ratio)[branch]
     admittance[: len(grid.tap_branches)] = branches.nominal[grid.tap_branches]
@@ -121,7 +132,8 @@ def arrange(grid: ControlledNetwork) -> tuple[Layout, Elimination]:
         regulated=indices(place[network.regulated]),
         load_buses=indices(np.flatnonzero(~buses.regulated[bus])),
         dependent=indices(place[network.dependent]),
-        varied=indices(np.union1d(place[grid.source_buses], place[network.dependent])), term=term,
+        varied=indices(np.union1d(place[grid.source_buses], place[network.dependent])),
+        term=term,
         parallel=parallel,
         slack_links=slack_links,
         v_range=np.column_stack([buses.v_min - v_tolerance, buses.v_max + v_tolerance])[bus],
@@ -145,7 +157,9 @@ def _stack_tables(grid: ControlledNetwork) -> tuple[Floats, Indices]:
     return pairs(np.array(rows, np.complex128)).reshape(-1, 8), indices(tabulated).reshape(-1, 3)
 
 
-def _place_terms(ends: Ints, block: dict[tuple[int, int], int], rows: int) -> tuple[Indices, Indices, Indices]:
+def _place_terms(
+    ends: Ints, block: dict[tuple[int, int], int], rows: int
+) -> tuple[Indices, Indices, Indices]:
     spare = ends.size
     term, parallel, slack_links = np.full(len(block), spare), [], []
     directed = np.stack([ends, ends[:, ::-1]], axis=1).reshape(-1, 2)
@@ -182,7 +196,8 @@ def new_workspace(layout: Layout, plan: Elimination, settings: int) -> Workspace
         saturation=allocate(regulated, 1),
         factors=allocate(int(plan.place.max(initial=0)) + 1, 4),
         totals=allocate(1, 6),
-        scenario=np.full(LANES, -1),
+        row=np.zeros(LANES, np.int64),
+        scenario=np.zeros(LANES, np.int64),
         steps=np.zeros(1, np.int64),
     )
     work.own_admittance[:] = layout.own_admittance[:, :, None]
