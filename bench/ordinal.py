@@ -8,9 +8,9 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
-import support
 from common import SPREAD, main, show
 from scipy import stats
+from support import holds_in_pypower
 
 import distopt
 from distopt.core.pool import Pool
@@ -117,7 +117,7 @@ def _contest(task):
     return (
         name,
         f"{ours.objective:.7g}",
-        support.holds_in_pypower(ours),
+        holds_in_pypower(ours),
         f"{ours.summary['seconds']:.1f}",
         *excess,
     )
@@ -169,7 +169,7 @@ def sweeps():
             curve = result.rows("sweep")
             sound = all(
                 row["investment"] <= row["budget"] and row["feasible"] for row in curve[1:]
-            ) and support.holds_in_pypower(result)
+            ) and holds_in_pypower(result)
             best = ", ".join(f"{entry['budget']:,.0f}" for entry in result.summary["best_budgets"])
             yield name, ", ".join(f"{row['losses_mw']:.2f}" for row in curve), sound, best
 

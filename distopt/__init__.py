@@ -21,8 +21,11 @@ if TYPE_CHECKING:
     from distopt.core.scores import Scores
     from distopt.core.space import Space
     from distopt.problems.function import Function
+    from distopt.report.export import export
+    from distopt.report.verify import verify
     from distopt.runs.api import compare, minimize, resume, run
     from distopt.runs.result import Result
+    from distopt.study.template import init
 
 __all__ = [
     "Algorithm",
@@ -36,12 +39,15 @@ __all__ = [
     "alignment_probability",
     "compare",
     "efficiency",
+    "export",
+    "init",
     "minimize",
     "performance_curve",
     "resume",
     "run",
     "standard_curve",
     "subset_size",
+    "verify",
 ]
 
 # Loaded on first use, which keeps `import distopt` and `distopt --help` quick.
@@ -55,6 +61,9 @@ _HOMES = {
     "standard_curve": "algorithms.alignment",
     "subset_size": "algorithms.alignment",
     "efficiency": "algorithms.envelopment",
+    "export": "report.export",
+    "verify": "report.verify",
+    "init": "study.template",
     "compare": "runs.api",
     "minimize": "runs.api",
     "Function": "problems.function",

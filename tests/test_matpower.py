@@ -2,13 +2,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import support
 from hypothesis import given
 from hypothesis import strategies as st
 from support import FOUR_BUS
 
 from distopt import InputError
 from distopt.grid.controlled import ControlledNetwork, Loading
-from distopt.grid.matpower import parse_matpower, read_matpower, standard_case
+from distopt.grid.matpower import parse_matpower, read_case, read_matpower, standard_case
 from distopt.powerflow.batch import PowerFlow
 
 END = FOUR_BUS.count("\n") + 1  # the number of the first line after the case
@@ -136,3 +137,27 @@ def test_damage_gives_a_network_or_a_message(data):
     except InputError as error:
         sound = str(error).startswith("four.m")
     assert sound
+
+
+EVERY_CASE = sorted(
+    path.stem for path in standard_case("case9").parent.glob("case*.m") if path.stat().st_size < 4e6
+)
+
+
+@pytest.mark.parametrize("name", EVERY_CASE)
+def test_every_standard_case_solves_to_pypowers_voltages(name):
+    path = standard_case(name)
+    if "idx_bus" in (text := path.read_text("latin-1")) or "sqrt" in text:
+        # PYPOWER cannot follow statements, so here it checks the power flow alone.
+        case = read_case(path.read_bytes(), name)
+        case |= {"baseMVA": case["baseMVA"].item(), "version": "2"}
+    else:
+        case = support.plain_case(name)
+    case.pop("gencost", None)
+    network = read_matpower(path)
+    grid = ControlledNetwork(network)
+    flow = PowerFlow(grid, Loading.of(network))
+    ours = flow.solve_voltages(np.array([0]), grid.own_settings[None])[1][0]
+    assert (
+        np.abs(ours - support.voltages(support.solve(case, max(flow.tolerance, 1e-9)))).max() < 1e-7
+    )

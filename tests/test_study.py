@@ -27,7 +27,7 @@ DAY = (CASES / "ieee30-day.toml").read_text().replace("day.csv", (CASES / "day.c
         ("[0.95, 1.10]", "[0.95, nan]", ["limits.voltage[2]", "finite"]),
         ("positions = 33", "positions = 1", ["taps[1].positions", "2"]),
         ("positions = 33", 'positions = "33"', ["taps[1].positions", "whole number"]),
-        ("positions = 33\n", "", ["taps[1].positions", "missing"]),
+        ("positions = 33\n", "", ["taps[1]", "missing ratio and positions"]),
         ("positions = 33", "positions = 33\ninitial = 33", ["taps[1].initial", "0 to 32"]),
         ("positions = 33", "positions = 33\ninitial = [1, 2]", ["taps[1].initial", "list of 4"]),
         ("step_mvar = 1.0\n", "", ["bus 10 has no shunt of its own"]),
@@ -92,8 +92,8 @@ def test_megawatts_are_shared_as_the_network_shares_them():
     four_bus_study()
     Path("load.csv").write_text("town,q,plant\n110,3,5\n")
     Path("mine.toml").write_text(
-        'network = "four.m"\n[profile]\nfile = "load.csv"\n'
-        "load_mw = { town = [3, 4] }\nload_mvar = { q = [4] }\ngenerator_mw = { plant = [2] }"
+        'network = "four.m"\n[profile]\nfile = "load.csv"\nload_mw = { town = [3, 4] '
+        "}\nload_mvar = { q = [4] }\ngenerator_mw = { plant = [2] }"
     )
     loading = load_study("mine.toml").problem.model.loading
     assert loading.load[0] * 100 == pytest.approx(np.array([0, 10 + 5j, 60 + 28j, 50 + 3j]))

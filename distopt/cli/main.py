@@ -3,6 +3,7 @@
 import click
 
 from distopt.cli.console import Commands, print_account
+from distopt.cli.files import check, export, init, report, verify
 from distopt.cli.solving import compare, resume, run
 from distopt.core.version import __version__
 
@@ -18,7 +19,7 @@ def main() -> None:
     """
 
 
-for command in (run, compare, resume):
+for command in (run, compare, resume, init, check, verify, export, report):
     main.add_command(command)
 
 

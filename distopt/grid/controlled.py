@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distopt.core.arrays import Complexes, Floats, Ints
-from distopt.grid.network import Network
+from distopt.grid.network import Network, between_positions
 
 # A limit counts as kept when it is passed by no more than this.
 VOLTAGE_TOLERANCE_PU = 1e-5
@@ -52,16 +52,14 @@ class Weights:
 
 @dataclass(frozen=True)
 class TapTable:
-    """A tap changer given by its admittances. Its setting is its position, counted from 0."""
+    """A tap changer given by its admittances. Its setting is its position, from 0.
+
+    Only the OPF moves between positions. The kernel takes the nearest.
+    """
 
     branches: Ints
     admittance: Complexes  # (position, branch, 4)
     own_position: float
-
-    def at(self, position: float) -> Complexes:
-        below = int(np.clip(position, 0, len(self.admittance) - 2))
-        share = position - below
-        return self.admittance[below] * (1 - share) + self.admittance[below + 1] * share
 
 
 def _none() -> Ints:
@@ -130,7 +128,7 @@ class ControlledNetwork:
         np.add.at(shunt, self.shunt_buses, 1j * settings[self.shunt_columns] / network.base_mva)
         branch = network.branches.admittances(ratio)
         for table, position in zip(self.tap_tables, settings[self.table_columns], strict=True):
-            branch[table.branches] = table.at(position)
+            branch[table.branches] = between_positions(table.admittance, position)
         return branch, shunt
 
     def powers(self, settings: Floats, voltage: Complexes) -> tuple[Complexes, Complexes]:

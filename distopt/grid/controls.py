@@ -26,6 +26,7 @@ class Control:
     # A device from the network's own tables: its number for position 0, and what to show for each.
     first_position: int = 0
     labels: tuple[tuple[float, ...], ...] = ()  # one row per name
+    elements: tuple[str, ...] = ()  # one per name: a pandapower "table:index", or empty
 
 
 class Controls:

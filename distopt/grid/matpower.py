@@ -1,5 +1,6 @@
 """MATPOWER case files, turned into a `Network` with MATPOWER's own meaning."""
 
+import io
 from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,6 +12,8 @@ from distopt.core.errors import DistoptError, InputError, listed, suggest
 from distopt.core.text import decode, read_bytes
 from distopt.grid.matlab.script import COLUMNS, read_fields
 from distopt.grid.network import Branches, Buses, Cost, Generators, Injections, Network
+
+Case = dict[str, Floats]
 
 _FIELDS = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline")
 _LOAD_BUS, _SLACK_BUS, _IDLE_BUS = 1, 3, 4
@@ -31,8 +34,29 @@ def read_matpower(path: Path) -> Network:
     return parse_matpower(read_bytes(path), path)
 
 
+def read_case(content: bytes, source: object) -> Case:
+    """The matrices of an .m or a .mat file."""
+    if not content.startswith(b"MATLAB ") and not str(source).lower().endswith(".mat"):
+        return read_fields(decode(content, source), _FIELDS, source)
+    from scipy.io import loadmat
+
+    try:
+        saved = loadmat(io.BytesIO(content), simplify_cells=True)
+        struct = next((v for v in saved.values() if isinstance(v, dict) and "bus" in v), saved)
+        return {
+            name: np.atleast_2d(np.real(struct[name])).astype(np.float64)
+            for name in _FIELDS
+            if name in struct
+        }
+    except Exception as error:  # SciPy's reader has no error class of its own for damage
+        raise InputError(
+            f"{source}: not readable as a .mat file ({error}). Save it with savecase, or with "
+            "save -v7."
+        ) from None
+
+
 def parse_matpower(content: bytes, source: object) -> Network:
-    fields = read_fields(decode(content, source), _FIELDS, source)
+    fields = read_case(content, source)
     try:
         return _network(fields)
     except InputError as error:
@@ -42,7 +66,7 @@ def parse_matpower(content: bytes, source: object) -> Network:
 class _Table:
     """One of a case's matrices, read by column name, with errors that name the row."""
 
-    def __init__(self, fields: dict[str, Floats], name: str, index: str, width: int) -> None:
+    def __init__(self, fields: Case, name: str, index: str, width: int) -> None:
         self.name, self.columns, self.values = name, COLUMNS[index], fields[name]
         if self.values.shape[1] < width:
             found = self.values.shape[1]
@@ -77,7 +101,7 @@ class _Table:
         return order[np.searchsorted(numbers, named, sorter=order)]
 
 
-def _network(fields: dict[str, Floats]) -> Network:
+def _network(fields: Case) -> Network:
     if missing := [f"mpc.{name}" for name in _FIELDS[:4] if name not in fields]:
         raise InputError(f"not a MATPOWER case of format 2: it never sets {listed(missing)}.")
     if fields["baseMVA"].size != 1 or not 0 < (base := fields["baseMVA"].item()) < np.inf:
@@ -88,12 +112,15 @@ def _network(fields: dict[str, Floats]) -> Network:
     branch = _Table(fields, "branch", "idx_brch", 11)
 
     numbers, kinds = bus["BUS_I"], bus["BUS_TYPE"]
-    bus.refuse((numbers % 1 != 0) | (np.abs(numbers) > 1e15), "BUS_I must be a whole number")
+    bus.refuse(
+        (numbers % 1 != 0) | (numbers < 0) | (numbers > 1e15),
+        "BUS_I must be a whole number from 0 up",
+    )
     _, group, count = np.unique(numbers, return_inverse=True, return_counts=True)
     bus.refuse(count[group] > 1, "each bus needs a number of its own")
     bus.refuse(~np.isin(kinds, (1, 2, 3, 4)), "BUS_TYPE must be 1, 2, 3 or 4")
     live = kinds != _IDLE_BUS
-    names = _branch_names(branch)
+    names = branch_names(branch.values)
     ends_live = live[branch.positions("F_BUS", numbers)] & live[branch.positions("T_BUS", numbers)]
     branch.keep((branch["BR_STATUS"] > 0) & ends_live)
     gen.keep((gen["GEN_STATUS"] > 0) & live[gen.positions("GEN_BUS", numbers)])
@@ -149,6 +176,7 @@ def _loads(bus: _Table, base: float) -> Injections:
         power=(bus["PD"] + 1j * bus["QD"]) / base,
         names=((),) * count,
         shares=np.zeros((count, 2), np.complex128),
+        q_range=np.full((count, 2), np.nan),
     )
 
 
@@ -170,7 +198,7 @@ def _generators(
     )
 
 
-def _costs(fields: dict[str, Floats], rows: Ints) -> tuple[Cost, ...] | None:
+def _costs(fields: Case, rows: Ints) -> tuple[Cost, ...] | None:
     """Costs of active power, or None unless every generator has a usable one."""
     table = fields.get("gencost", np.empty((0, 0)))
     if len(table) < len(fields["gen"]) or table.shape[1] < 5 or not np.isfinite(table).all():
@@ -187,10 +215,10 @@ def _costs(fields: dict[str, Floats], rows: Ints) -> tuple[Cost, ...] | None:
     return tuple(costs)
 
 
-def _branch_names(branch: _Table) -> list[str]:
+def branch_names(branch: Floats) -> list[str]:
     seen: Counter[str] = Counter()
     names = []
-    for start, end in zip(branch["F_BUS"], branch["T_BUS"], strict=True):
+    for start, end in branch[:, :2].tolist():
         name = f"{start:.0f}-{end:.0f}"
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name}#{seen[name]}")

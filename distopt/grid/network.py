@@ -1,6 +1,6 @@
 """A balanced network as arrays. It holds only what is in service, in per unit of `base_mva`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from distopt.core.arrays import Bools, Complexes, Floats, Ints
 from distopt.core.errors import InputError, listed, suggest
 
+MOST_POSITIONS = 1000
+
 
 @dataclass(frozen=True)
 class Buses:
-    number: Ints
+    number: Ints  # negative for a node inside an element, which users cannot name
     slack: Bools
     regulated: Bools  # a generator holds the voltage; true of every slack bus
     shunt: Complexes  # admittance to ground
@@ -36,6 +38,7 @@ class Injections:
     # (injection, 2): the shares that go with the voltage and with its square. The real parts are
     # those of the active power, and the imaginary parts those of the reactive power.
     shares: Complexes
+    q_range: Floats  # (injection, 2): the reactive power that it can give, in Mvar; or NaN
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,32 @@ class Branches:
 
 
 @dataclass(frozen=True)
+class Device:
+    """A tap changer or a shunt whose positions the network's own file gives."""
+
+    kind: str
+    names: tuple[str, ...]  # "table:index" comes first
+    branches: tuple[str, ...]
+    admittance: Complexes  # (position, branch, 4)
+    labels: tuple[float, ...]  # the ratio, or the Mvar at 1 pu, of each position
+    first_position: int  # in the user's numbering
+    own_position: float  # counted from the first
+    idle_because: str  # why it has no effect; empty if it has one
+
+    def own_admittance(self) -> Complexes:
+        return between_positions(self.admittance, self.own_position)
+
+
+def between_positions(table: Complexes, position: float) -> Complexes:
+    """Off a step, on the spline that the OPF uses: a straight line would make up a shunt."""
+    if position in range(len(table)):
+        return table[int(position)]
+    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
+    return CubicSpline(np.arange(len(table)), table)(position)
+
+
+@dataclass(frozen=True)
 class Network:
     base_mva: float
     buses: Buses
@@ -95,6 +124,12 @@ class Network:
     idle_buses: frozenset[int] = frozenset()  # in the file but out of service
     idle_branches: frozenset[str] = frozenset()
     rates_current: bool = False  # ratings limit current, not apparent power
+    bus_aliases: dict[int, int] = field(default_factory=dict)  # where closed switches fuse buses
+    devices: tuple[Device, ...] = ()
+
+    @property
+    def from_pandapower(self) -> bool:
+        return bool(self.bus_aliases)
 
     @cached_property
     def regulated(self) -> Ints:
@@ -140,14 +175,16 @@ class Network:
         if number in self.idle_buses:
             raise InputError(f"bus {number} is out of service. Leave it out, or switch it on.")
         if number not in self._bus_indices:
-            known = self.buses.number
+            known = np.array(list(self._bus_indices))
             nearest = known[np.argsort(np.abs(known - float(number)), kind="stable")[:3]]
             raise InputError(f"the network has no bus {number}. The nearest are {listed(nearest)}.")
         return self._bus_indices[number]
 
     @cached_property
     def _bus_indices(self) -> dict[int, int]:
-        return {number: index for index, number in enumerate(self.buses.number.tolist())}
+        return self.bus_aliases or {
+            number: index for index, number in enumerate(self.buses.number.tolist())
+        }
 
     def branch_index(self, name: str) -> int:
         if name in self.idle_branches:

@@ -36,7 +36,7 @@ def minimum_degree(buses: Iterable[int], links: Iterable[tuple[int, int]]) -> di
     """The buses in elimination order, each with the later ones that its row of U reaches."""
     neighbours: dict[int, set[int]] = {bus: set() for bus in buses}
     for start, end in links:
-        if start in neighbours and end in neighbours:
+        if start != end and start in neighbours and end in neighbours:
             neighbours[start].add(end)
             neighbours[end].add(start)
     queue = sorted((len(linked), bus) for bus, linked in neighbours.items())

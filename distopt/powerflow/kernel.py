@@ -132,10 +132,9 @@ def _set_taps(layout: Layout, work: Workspace) -> None:
     for tap in range(len(layout.tabulated)):
         for lane in range(LANES):
             position = work.settings[layout.tabulated[tap, 0], 0, lane]
-            below = int(min(position, layout.tabulated[tap, 2] - 2.0)) if position > 0 else 0
-            row, share = layout.tabulated[tap, 1] + below, position - below
+            step = int(min(position + 0.5, layout.tabulated[tap, 2] - 1.0)) if position > 0 else 0
             for part in range(8):
-                y = layout.table[row, part] * (1 - share) + layout.table[row + 1, part] * share
+                y = layout.table[layout.tabulated[tap, 1] + step, part]
                 work.tap_admittance[by_ratio + tap, part, lane] = y
 
 

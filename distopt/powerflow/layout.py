@@ -164,7 +164,7 @@ def _place_terms(
     term, parallel, slack_links = np.full(len(block), spare), [], []
     directed = np.stack([ends, ends[:, ::-1]], axis=1).reshape(-1, 2)
     for end, (row, column) in enumerate(directed.tolist()):
-        if row >= rows:
+        if row >= rows or row == column:
             continue
         if column >= rows:
             slack_links.append((row, column, end))

@@ -97,6 +97,9 @@ class Compensation(Problem):
         )
         return (objective[1:] - objective[0]) / size
 
+    def shared(self) -> dict[str, object]:
+        return {"problem": self, "model": self.model}
+
     def describe(self, candidate: Floats) -> Findings:
         controls = self.model.controls
         eigenvalues = np.append(

@@ -72,6 +72,9 @@ class Tradeoff(Problem):
     def evaluate(self, candidates: Floats, pool: Pool) -> Scores:
         return self.scores(self.effects(candidates, pool))
 
+    def shared(self) -> dict[str, object]:
+        return {"problem": self, "model": self.model}
+
     def describe(self, candidate: Floats) -> Findings:
         findings, controls = describe_day(self.model, candidate[None]), self.model.controls
         del findings.summary["objective"]

@@ -11,7 +11,7 @@ from distopt.runs.tables import Table, comparison_tables, number
 Summary = dict[str, Any]
 
 _MOST_ROWS, _MOST_ACTIONS = 50, 5
-_PLACES = {"pu": 5, "moves": 0}
+_PLACES = {"pu": 5, "moves": 0, "": 6}
 
 
 class Account(NamedTuple):
@@ -37,8 +37,8 @@ def account(result: Result) -> Account:
     if diverged := summary.get("diverged_periods"):
         notes.append(f"The power flow has no solution in period {spans(diverged)}.")
     limits = [
-        _limit_table("Broken limits", summary.get("broken_limits", [])),
-        _limit_table(
+        limit_table("Broken limits", summary.get("broken_limits", [])),
+        limit_table(
             "Limits that even continuous steps cannot meet", summary.get("unmet_limits", [])
         ),
     ]
@@ -61,7 +61,7 @@ def change(before: float | None, after: float | None, unit: str) -> str:
     return f"{text}, {share} than the {before:.6g}"
 
 
-def _limit_table(title: str, entries: list[Summary]) -> Table:
+def limit_table(title: str, entries: list[Summary]) -> Table:
     rows = []
     for entry in entries:
         places, unit = _PLACES.get(entry["unit"], 2), entry["unit"]
@@ -85,7 +85,7 @@ def _dispatch(result: Result) -> tuple[list[tuple[str, str]], list[Table]]:
             ["device", "moves", "allowed"],
             [[m["device"], str(m["moves"]), number(m["allowed"], ".0f")] for m in summary["moves"]],
         ),
-        _limit_table("Nearest limits", summary["nearest_limits"] if result.feasible else []),
+        limit_table("Nearest limits", summary["nearest_limits"] if result.feasible else []),
     ]
 
 

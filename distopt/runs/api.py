@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,15 +18,24 @@ from distopt.runs.methods import name_of
 from distopt.runs.request import Request, whole_number
 from distopt.runs.result import Result
 from distopt.runs.single import resume_run, start_run
-from distopt.study.load import FUNCTION_FILE, STUDY_FILE, Study, function_study, load_study
+from distopt.study.load import (
+    FUNCTION_FILE,
+    STUDY_FILE,
+    Study,
+    function_study,
+    load_study,
+    net_study,
+)
 
 StrPath = str | os.PathLike[str]
+Net: TypeAlias = Any  # a pandapower network
 Watch = Callable[[Progress], None] | None
 
 
 def run(
-    study: StrPath | Function,
+    study: StrPath | Function | Net,
     *,
+    network: Net = None,
     algorithm: str | type | None = None,
     evaluations: int | None = None,
     seed: int = 1,
@@ -45,9 +54,9 @@ def run(
     checkpoint_seconds: float = 10.0,
     watch: Watch = None,
 ) -> Result:
-    """Solves a study, given by its path or by the name of a bundled one, into the folder `out`."""
+    """Solves a study: a path, a bundled name, a `Function`, or a pandapower network as it is."""
     execution = Execution(backend, address, workers, checkpoint_seconds, watch)
-    loaded = _loaded(study)
+    loaded = _loaded(study, network)
     request = _request(
         loaded, algorithm, evaluations, seed=seed, options=dict(options or {}), scenario=scenario,
         coding=coding, start=start, gap=gap, islands=islands, migration_interval=migration_interval,
@@ -81,8 +90,9 @@ def minimize(
 
 
 def compare(
-    study: StrPath | Function,
+    study: StrPath | Function | Net,
     *,
+    network: Net = None,
     algorithms: Sequence[str | type] | str,
     runs: int,
     scenarios: Iterable[int] | str | None = None,
@@ -99,7 +109,7 @@ def compare(
     from distopt.runs.comparison import Design, start_comparison
 
     execution, rest = _split(as_for_run)
-    loaded = _loaded(study)
+    loaded = _loaded(study, network)
     names = algorithms.split(",") if isinstance(algorithms, str) else algorithms
     labels = [name_of(algorithm).strip() for algorithm in names]
     if len(set(labels)) < len(labels):
@@ -185,8 +195,12 @@ def parse_options(pairs: Iterable[str]) -> dict[str, str]:
     return options
 
 
-def _loaded(study: StrPath | Function) -> Study:
-    return function_study(study) if isinstance(study, Function) else load_study(study)
+def _loaded(study: StrPath | Function | Net, network: Net) -> Study:
+    if isinstance(study, str | os.PathLike):
+        return load_study(study, network)
+    if network is not None:
+        raise InputError("network goes with a study file, whose own network it replaces.")
+    return function_study(study) if isinstance(study, Function) else net_study(study)
 
 
 def _raised(name: str, new: int | None, old: int) -> int:

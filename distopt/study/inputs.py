@@ -10,8 +10,8 @@ DATA_VARIABLE = "DISTOPT_DATA"
 
 
 class Inputs:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, net: object = None) -> None:
+        self.folder, self.net = folder, net
         self.files: dict[str, bytes] = {}  # by their path in a run folder
         self._kept_as: dict[Path, str] = {}
 
@@ -23,11 +23,8 @@ class Inputs:
                 if os.path.isfile(path := folder / os.path.expanduser(spelling)):
                     return path
         path = self.folder / name
-        siblings = (
-            sorted(p.name for p in path.parent.glob(f"*{path.suffix}"))
-            if path.suffix.isascii() and path.suffix[1:].isalnum() and os.path.isdir(path.parent)
-            else []
-        )
+        names = os.listdir(path.parent) if os.path.isdir(path.parent) else []
+        siblings = sorted(other for other in names if other.endswith(path.suffix or "/"))
         hint = suggest(path.name, siblings) + " " if siblings else ""
         raise InputError(
             f"there is no file {path}. {hint}A path is relative to the study file, or to a folder "

@@ -8,67 +8,31 @@ import numpy as np
 from distopt.core.errors import InputError, listed, suggest
 from distopt.core.search import Problem
 from distopt.grid.controlled import Weights
-from distopt.grid.network import Network
 from distopt.problems.dispatch.model import DayModel
 from distopt.problems.dispatch.problem import Dispatch
 from distopt.study import schema
-from distopt.study.devices import find_controls
 from distopt.study.faults import Faults
-from distopt.study.inputs import Inputs
-from distopt.study.loading import Periods, read_periods
-from distopt.study.networks import study_network
-
-
-class _Grid:
-    """A study's network and periods, read once."""
-
-    def __init__(self, study: schema.GridStudy, inputs: Inputs, faults: Faults) -> None:
-        self.study, self.faults = study, faults
-        self.network: Network = study_network(study, inputs, faults)
-        self.periods: Periods = read_periods(study, self.network, inputs, faults)
-
-    def model(self, sites: tuple[str, schema.Shunts] | None = None, **more: Any) -> DayModel:
-        """`sites` are further shunts, with the key that names them. Their controls come last."""
-        grid, controls, own_settings = find_controls(self.study, self.network, self.faults, sites)
-        return DayModel(
-            grid, self.periods.loading, controls, own_settings, self.periods.hours, **more
-        )
-
-    def needs_one_period(self) -> None:
-        if (count := len(self.periods.loading.load)) > 1:
-            self.faults.add(
-                "profile",
-                f"a {self.study.problem} study has one period, and this has {count}. Keep one row.",
-            )
-
-    def load_buses(self) -> list[int]:
-        buses = self.network.buses
-        taken = {number for shunts in self.study.shunts for number in shunts.buses}
-        return [number for number in buses.number[~buses.regulated].tolist() if number not in taken]
+from distopt.study.grid import Grid
 
 
 def _last_controls(model: DayModel, count: int) -> Any:
     return np.flatnonzero(model.controls.first_column < model.grid.shunt_columns.stop)[-count:]
 
 
-def _dispatch(study: schema.DispatchStudy, inputs: Inputs, faults: Faults) -> Problem:
+def _dispatch(study: schema.DispatchStudy, grid: Grid, faults: Faults) -> Problem:
     objective = study.objective
     weights: dict[str, float] = (
         {"losses": 0.0, objective: 1.0} if isinstance(objective, str) else objective.model_dump()
     )
     if study.fitness.form == "goal" and weights.get("voltage_deviation"):
         faults.add("fitness.form", 'a loss goal needs objective = "losses".')
-    return Dispatch(
-        _Grid(study, inputs, faults).model(
-            weights=Weights(**weights), goal_mwh=study.fitness.goal_mwh
-        )
-    )
+    return Dispatch(grid.model(weights=Weights(**weights), goal_mwh=study.fitness.goal_mwh))
 
 
-def _compensation(study: schema.CompensationStudy, inputs: Inputs, faults: Faults) -> Problem:
+def _compensation(study: schema.CompensationStudy, grid: Grid, faults: Faults) -> Problem:
     from distopt.problems.compensation import Compensation, Prices
 
-    grid, spec = _Grid(study, inputs, faults), study.compensation
+    spec = study.compensation
     grid.needs_one_period()
     index = tuple(spec.stability_index) if spec.stability_index else None
     prices = Prices(
@@ -97,10 +61,9 @@ def _compensation(study: schema.CompensationStudy, inputs: Inputs, faults: Fault
     return at(sorted(grid.load_buses()[site] for site in ranking[: spec.count]))
 
 
-def _opf(study: schema.OpfStudy, inputs: Inputs, faults: Faults) -> Problem:
+def _opf(study: schema.OpfStudy, grid: Grid, faults: Faults) -> Problem:
     from distopt.problems.discrete_opf import DiscreteOpf
 
-    grid = _Grid(study, inputs, faults)
     grid.needs_one_period()
     generators, cost = grid.network.generators, study.objective == "cost"
     if cost and generators.cost is None:
@@ -119,10 +82,10 @@ def _opf(study: schema.OpfStudy, inputs: Inputs, faults: Faults) -> Problem:
     return DiscreteOpf(model)
 
 
-def _planning(study: schema.PlanningStudy, inputs: Inputs, faults: Faults) -> Problem:
+def _planning(study: schema.PlanningStudy, grid: Grid, faults: Faults) -> Problem:
     from distopt.problems.planning import Planning, Terms
 
-    grid, spec = _Grid(study, inputs, faults), study.planning
+    spec = study.planning
     budgets, prices = (
         tuple(np.unique(given).tolist()) for given in (spec.budget, spec.energy_price)
     )
@@ -134,7 +97,7 @@ def _planning(study: schema.PlanningStudy, inputs: Inputs, faults: Faults) -> Pr
         )
     if spec.weights is not None and len(spec.weights) != cases:
         faults.add("planning.weights", f"give one weight for each of the {cases} load cases.")
-    if study.taps or any(shunts.steps for shunts in study.shunts):
+    if study.taps or any(not shunts.mvar for shunts in study.shunts):
         faults.add(
             "problem",
             "only the new banks are stepped in a planning study. Remove [[taps]] and stepped "
@@ -150,10 +113,10 @@ def _planning(study: schema.PlanningStudy, inputs: Inputs, faults: Faults) -> Pr
     )
 
 
-def _tradeoff(study: schema.TradeoffStudy, inputs: Inputs, faults: Faults) -> Problem:
+def _tradeoff(study: schema.TradeoffStudy, grid: Grid, faults: Faults) -> Problem:
     from distopt.problems.tradeoff import INPUT_DEVICES, Tradeoff
 
-    grid, spec = _Grid(study, inputs, faults), study.tradeoff
+    spec = study.tradeoff
     grid.needs_one_period()
     model = grid.model()
     controls = model.controls
@@ -183,7 +146,7 @@ def _tradeoff(study: schema.TradeoffStudy, inputs: Inputs, faults: Faults) -> Pr
     return problem
 
 
-def _function(study: schema.FunctionStudy, _: Inputs, faults: Faults) -> Problem:
+def _function(study: schema.FunctionStudy, _: None, faults: Faults) -> Problem:
     from distopt.problems.benchmarks import BENCHMARKS
 
     if study.function not in BENCHMARKS:
@@ -195,7 +158,7 @@ def _function(study: schema.FunctionStudy, _: Inputs, faults: Faults) -> Problem
     return BENCHMARKS[study.function]()
 
 
-KINDS: dict[str, tuple[type[schema.StudyFile], Callable[[Any, Inputs, Faults], Problem]]] = {
+KINDS: dict[str, tuple[type[schema.StudyFile], Callable[[Any, Any, Faults], Problem]]] = {
     "dispatch": (schema.DispatchStudy, _dispatch),
     "compensation": (schema.CompensationStudy, _compensation),
     "opf": (schema.OpfStudy, _opf),

@@ -14,8 +14,11 @@ from distopt.core.text import decode, read_bytes
 from distopt.study import schema
 from distopt.study.catalogue import locate
 from distopt.study.faults import Faults
+from distopt.study.grid import Grid
 from distopt.study.inputs import Inputs
 from distopt.study.kinds import KINDS
+from distopt.study.networks import read_network
+from distopt.study.template import study_text
 
 if TYPE_CHECKING:
     from distopt.problems.function import Function
@@ -28,11 +31,20 @@ class Study:
     name: str
     problem: Problem
     files: dict[str, bytes]  # the resolved study and its inputs, by their path in a run folder
+    grid: Grid | None = None
 
 
-def load_study(study: str | os.PathLike[str]) -> Study:
+def load_study(study: str | os.PathLike[str], net: Any = None) -> Study:
+    """A pandapower network given as `net` takes the place of the one that the study names."""
     path = locate(study)
-    return build_study(_read_toml(path), path.stem, path, Inputs(path.parent))
+    data = _read_toml(path) | ({} if net is None else {"network": ""})
+    return build_study(data, path.stem, path, Inputs(path.parent, net))
+
+
+def net_study(net: Any) -> Study:
+    """The study that `init` would write for a pandapower network."""
+    text = study_text("", read_network("", Inputs(Path(), net)).network)
+    return build_study(tomllib.loads(text), "network", "the network", Inputs(Path(), net))
 
 
 def build_study(data: dict[str, Any], name: str, source: object, inputs: Inputs) -> Study:
@@ -44,10 +56,13 @@ def build_study(data: dict[str, Any], name: str, source: object, inputs: Inputs)
     faults.raise_any()
     model, build = KINDS[kind]
     spec = schema.validated(model, data, faults)
-    problem = build(spec, inputs, faults)
+    grid = Grid(spec, inputs, faults) if isinstance(spec, schema.GridStudy) else None
+    problem = build(spec, grid, faults)
     faults.raise_any()
     resolved = {"format_version": schema.FORMAT_VERSION, **spec.model_dump(exclude_unset=True)}
-    return Study(name, problem, {STUDY_FILE: tomli_w.dumps(resolved).encode(), **inputs.files})
+    return Study(
+        name, problem, {STUDY_FILE: tomli_w.dumps(resolved).encode(), **inputs.files}, grid
+    )
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

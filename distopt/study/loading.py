@@ -185,7 +185,7 @@ def _named(network: Network, elements: Injections | Generators, member: int | st
     if isinstance(member, str):
         return np.array([member in names for names in elements.names], bool)
     network.bus_index(member)
-    return np.asarray(elements.number == member)
+    return elements.number == member
 
 
 def _scaled(power: Complexes, own: Complexes, values: Floats, unit: str) -> Complexes:

@@ -1,7 +1,8 @@
 """Reads the network that a study names, and gives it the study's limits and outages."""
 
 from dataclasses import fields, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,27 +13,62 @@ from distopt.study.faults import Faults
 from distopt.study.inputs import Inputs
 from distopt.study.schema import GridStudy, Limits
 
+MOST_BUSES = 100_000
 
-def read_network(reference: str, inputs: Inputs) -> tuple[Network, str]:
-    """The network, and the path by which the resolved study names it."""
+
+class Source(NamedTuple):
+    """A network as its file has it."""
+
+    network: Network
+    content: bytes
+    kept_as: str  # the path by which the resolved study names it
+
+
+def read_network(reference: str, inputs: Inputs) -> Source:
     library, _, name = reference.partition(":")
-    path = standard_case(name) if library == "matpower" else inputs.find(reference)
-    content, kept_as = inputs.read(path)
-    return parse_matpower(content, path), kept_as
+    if inputs.net is not None or library == "pandapower":
+        from distopt.grid.pandapower.files import example_net, net_bytes  # takes seconds
+
+        content = net_bytes(example_net(name) if inputs.net is None else inputs.net)
+        path = Path(f"{name or 'network'}.json")
+        kept_as = inputs.keep(path.name, content)
+    else:
+        path = standard_case(name) if library == "matpower" else inputs.find(reference)
+        content, kept_as = inputs.read(path)
+    if content.startswith(b"\x80") or path.suffix.lower() in (".p", ".pkl", ".pickle"):
+        raise InputError(
+            f"{path}: a pickle can run any code, so it is not opened. Save the network with "
+            "pandapower.to_json."
+        )
+    if path.suffix.lower() in (".xlsx", ".xls", ".db", ".sqlite", ".raw"):
+        raise InputError(
+            f"{path}: this format is not read. Give pandapower JSON, or MATPOWER .m or .mat."
+        )
+    if path.suffix.lower() == ".json":
+        from distopt.grid.pandapower.files import parse_net
+        from distopt.grid.pandapower.reader import network_from
+
+        network = network_from(parse_net(content, path), path)
+    else:
+        network = parse_matpower(content, path)
+    if len(network.buses) > MOST_BUSES:
+        raise InputError(f"{path}: a network may have {MOST_BUSES:,} buses at most.")
+    return Source(network, content, kept_as)
 
 
-def study_network(study: GridStudy, inputs: Inputs, faults: Faults) -> Network:
-    network = None
+def study_network(study: GridStudy, inputs: Inputs, faults: Faults) -> tuple[Source, Network]:
+    source = None
     with faults.at("network"):
-        network, study.network = read_network(study.network, inputs)
-    if network is None:
+        source = read_network(study.network, inputs)
+    if source is None:
         faults.raise_any()
-    assert network is not None
+    assert source is not None
+    network, study.network = source.network, source.kept_as
     with faults.at("outages"):
         network = without_branches(network, study.outages)
     with faults.at("voltages.released"):
         network = _released(network, study.voltages.released)
-    return _limited(network, study.limits)
+    return source, _limited(network, study.limits)
 
 
 def without_branches(network: Network, names: list[str]) -> Network:
@@ -79,7 +115,10 @@ def _released(network: Network, numbers: list[int]) -> Network:
 def _limited(network: Network, limits: Limits) -> Network:
     buses, generators, branches = network.buses, network.generators, network.branches
     if limits.voltage:
-        low, high = (np.full(len(buses), limit) for limit in limits.voltage)
+        low, high = (
+            np.where(buses.number < 0, own, limit)
+            for own, limit in zip((buses.v_min, buses.v_max), limits.voltage, strict=True)
+        )
         buses = replace(buses, v_min=low, v_max=high)
     if not limits.generator_q:
         unlimited = np.full(len(generators.bus), np.inf)

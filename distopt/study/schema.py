@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, Self, TypeVar, Union, get_args, get_
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from distopt.core.errors import suggest
+from distopt.grid.network import MOST_POSITIONS
 from distopt.study.faults import Faults
 
 FORMAT_VERSION = 1
-MOST_POSITIONS = 1000
 
 
 def _ascending(pair: list[float]) -> list[float]:
@@ -72,19 +72,20 @@ class Profile(Section):
 class Switching(Section):
     max_moves_per_period: Count | None = None
     max_moves: Count | None = None
-    initial: Count | list[Count] | None = None
+    initial: int | list[int] | None = None
     cost_per_move: NotNegative = 0.0
     tied: bool = False
 
 
 class Taps(Switching):
     branches: Annotated[list[str], Field(min_length=1)]
-    ratio: PositiveRange
-    positions: Annotated[int, Field(ge=2, le=MOST_POSITIONS)]
+    ratio: PositiveRange | None = None
+    positions: Annotated[int, Field(ge=2, le=MOST_POSITIONS)] | None = None
 
 
 class Shunts(Switching):
-    buses: BusList
+    buses: list[int] = []
+    elements: list[str] = []
     steps: Annotated[int, Field(ge=1, le=MOST_POSITIONS)] | None = None
     step_mvar: float | None = None
     mvar: Range | None = None
@@ -92,6 +93,12 @@ class Shunts(Switching):
 
     @model_validator(mode="after")
     def _stepped_or_continuous(self) -> Self:
+        if bool(self.buses) == bool(self.elements):
+            raise ValueError("give either buses, or the elements of a pandapower network")
+        if self.elements:
+            if extra := self.model_fields_set - {"elements", *Switching.model_fields}:
+                raise ValueError(f"an element has its own steps: remove {min(extra)}")
+            return self
         if (self.steps is None) == (self.mvar is None):
             raise ValueError("give either steps, or mvar = [low, high] for a continuous shunt")
         if self.step_mvar == 0:
@@ -105,8 +112,15 @@ class Shunts(Switching):
 
 
 class Sources(Section):
-    buses: BusList
-    mvar: Range
+    buses: list[int] = []
+    elements: list[str] = []
+    mvar: Range | None = None
+
+    @model_validator(mode="after")
+    def _placed_one_way(self) -> Self:
+        if bool(self.buses) == bool(self.elements):
+            raise ValueError("give either buses, or the elements of a pandapower network")
+        return self
 
 
 class Connection(Section):

@@ -8,6 +8,7 @@ import numpy as np
 from distopt.core.arrays import Complexes, Floats
 from distopt.core.search import Columns, Findings
 from distopt.grid.controlled import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
+from distopt.grid.controls import Controls
 from distopt.powerflow.kernel import DEVIATION, LOSSES
 from distopt.problems.dispatch.model import DayModel
 
@@ -95,6 +96,18 @@ def network_limits(model: DayModel, settings: Floats, voltage: Complexes) -> Ite
     yield Limited(kind, "MVA", branches, flow, -np.inf, rating)
 
 
+def switching_limits(controls: Controls, day: Floats) -> list[Limited]:
+    moves, devices = controls.moves(day), ["+".join(control.names) for control in controls.each]
+    return [
+        Limited(
+            "moves in a period", "moves", devices, moves, -np.inf, controls.max_moves_per_period
+        ),
+        Limited(
+            "moves in all", "moves", devices, moves.sum(axis=0)[None], -np.inf, controls.max_moves
+        ),
+    ]
+
+
 def broken_limits(limits: Sequence[Limited]) -> list[dict[str, Any]]:
     return [entry for limited in limits for entry in limited.broken()[:_MOST_BROKEN_NAMED]]
 
@@ -110,14 +123,7 @@ def describe_day(model: DayModel, day: Floats) -> Findings:
     own = model.power_flow.solve(periods, np.tile(model.own_settings, (model.periods, 1)))
     moves, devices = controls.moves(day), ["+".join(control.names) for control in controls.each]
     limits = list(network_limits(model, settings, voltage))
-    switching = [
-        Limited(
-            "moves in a period", "moves", devices, moves, -np.inf, controls.max_moves_per_period
-        ),
-        Limited(
-            "moves in all", "moves", devices, moves.sum(axis=0)[None], -np.inf, controls.max_moves
-        ),
-    ]
+    switching = switching_limits(controls, day)
     broken, diverged = broken_limits(limits + switching), np.isinf(flows[:, LOSSES])
     losses, deviation = flows[:, LOSSES].sum() * base * hours, flows[:, DEVIATION].sum() * hours
     move_cost = (moves.sum(axis=0) * controls.cost_per_move).sum()
@@ -135,7 +141,12 @@ def describe_day(model: DayModel, day: Floats) -> Findings:
         "periods": model.periods,
         "period_hours": hours,
         "moves": [
-            {"device": name, "moves": int(moves[:, index].sum()), "allowed": control.max_moves}
+            {
+                "device": name,
+                "first": control.names[0],
+                "moves": int(moves[:, index].sum()),
+                "allowed": control.max_moves,
+            }
             for index, (name, control) in enumerate(zip(devices, controls.each, strict=True))
             if control.positions
         ],
@@ -158,12 +169,14 @@ def describe_day(model: DayModel, day: Floats) -> Findings:
 
 def _envelope(voltage: Limited) -> Columns:
     """The lowest and the highest voltage of each period, each with its own bus's limit."""
-    lowest, highest = voltage.value.argmin(axis=1), voltage.value.argmax(axis=1)
+    limited = (voltage.low > -np.inf) | ~np.isfinite(voltage.low).any()
+    value, low, high = voltage.value[:, limited], voltage.low[limited], voltage.high[limited]
+    lowest, highest = value.argmin(axis=1), value.argmax(axis=1)
     return {
-        "v_min": voltage.value.min(axis=1),
-        "v_max": voltage.value.max(axis=1),
-        "v_min_limit": voltage.low[lowest],
-        "v_max_limit": voltage.high[highest],
+        "v_min": value.min(axis=1),
+        "v_max": value.max(axis=1),
+        "v_min_limit": low[lowest],
+        "v_max_limit": high[highest],
     }
 
 

@@ -10,7 +10,6 @@ from distopt.core.arrays import Floats
 from distopt.core.pool import Pool
 from distopt.opf.program import SOLVED
 from distopt.opf.solver import Joint, Solution
-from distopt.powerflow.kernel import LOSSES
 from distopt.problems.dispatch.assessment import unmet_limits
 from distopt.problems.dispatch.model import DayModel
 from distopt.solvers.relax.paths import Rules
@@ -67,11 +66,13 @@ def relaxation_summary(model: DayModel, joint: Joint) -> dict[str, Any]:
         return {"notes": [note]}
     day = values_of(joint.solutions)
     settings = model.controls.settings(day)
-    if not all(solution.feasible for solution in joint.solutions):
-        voltage = np.array([solution.voltage for solution in joint.solutions])
-        if unmet := unmet_limits(model, settings, voltage):
-            return {"unmet_limits": unmet}
-    losses = model.power_flow.solve(np.arange(model.periods), settings)[:, LOSSES].sum()
+    voltage = np.array([solution.voltage for solution in joint.solutions])
+    elastic = not all(solution.feasible for solution in joint.solutions)
+    if elastic and (unmet := unmet_limits(model, settings, voltage)):
+        return {"unmet_limits": unmet}
+    losses = sum(
+        model.grid.powers(*pair)[0].real.sum() for pair in zip(settings, voltage, strict=True)
+    )
     move_cost = model.controls.moves(day).sum(axis=0) @ model.controls.cost_per_move
     hourly = sum(solution.objective for solution in joint.solutions)
     return {

@@ -1,0 +1,70 @@
+"""The commands around a run: init and check before it, and verify, export and report after."""
+
+import shlex
+import sys
+
+import click
+
+from distopt.cli.console import NOT_FEASIBLE, print_account
+
+
+@click.command()
+@click.argument("network")
+@click.option(
+    "--out", default="study.toml", show_default=True, metavar="STUDY", help="The file to write."
+)
+def init(network: str, out: str) -> None:
+    """Write a first study for NETWORK: a file, matpower:NAME or pandapower:NAME."""
+    from distopt.study import template
+
+    click.echo(
+        f"Wrote {template.init(network, out)}. Read it, then: distopt run {shlex.quote(out)}"
+    )
+
+
+@click.command()
+@click.argument("study")
+def check(study: str) -> None:
+    """List all that is wrong with STUDY, or show its controls and its base case."""
+    from distopt.report.check import study_account
+    from distopt.study.load import load_study
+
+    print_account(study_account(load_study(study)))
+
+
+@click.command()
+@click.argument("folder", metavar="DIR")
+def verify(folder: str) -> None:
+    """Replay a result through pandapower's own power flow. Exits 3 if it does not hold."""
+    from distopt.report.verify import verification
+
+    print_account(account := verification(folder))
+    sys.exit(0 if account.good else NOT_FEASIBLE)
+
+
+@click.command()
+@click.argument("folder", metavar="DIR")
+@click.option("--to", required=True, type=click.Choice(["csv", "matpower", "pandapower"]))
+@click.option("--out", metavar="DIR", help="A new folder for the files.  [default: DIR/export]")
+def export(folder: str, to: str, out: str | None) -> None:
+    """Write a result's schedule for other programs."""
+    from distopt.report.export import export as write
+
+    paths = write(folder, to, out)
+    click.echo(
+        f"Wrote {paths[0]}"
+        + (
+            f" to {paths[-1].name}"
+            if len(paths) > 2
+            else "".join(f" and {p.name}" for p in paths[1:])
+        )
+    )
+
+
+@click.command()
+@click.argument("folder", metavar="DIR")
+def report(folder: str) -> None:
+    """Write DIR/report.html: one page that needs nothing else."""
+    from distopt.report.page import write_report
+
+    click.echo(f"Wrote {write_report(folder)}")

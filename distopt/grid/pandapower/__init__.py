@@ -1,0 +1,1 @@
+"""pandapower networks in and out. Only these modules and the replay import pandapower."""

@@ -1,0 +1,90 @@
+"""Opens and saves pandapower networks, and runs pandapower's own power flow."""
+
+import inspect
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias
+
+import pandapower
+
+from distopt.core.errors import InputError, suggest
+from distopt.core.text import decode
+from distopt.grid.pandapower.screen import screen
+
+Net: TypeAlias = Any
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    log = logging.getLogger("pandapower")
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        log.setLevel(level)
+
+
+def example_net(name: str) -> Net:
+    from pandapower import networks
+
+    def takes_nothing(maker: Any) -> bool:
+        needed = (p for p in inspect.signature(maker).parameters.values() if p.default is p.empty)
+        return all(parameter.kind is parameter.VAR_KEYWORD for parameter in needed)
+
+    makers = {
+        key: maker
+        for key, maker in inspect.getmembers(networks, inspect.isfunction)
+        if maker.__module__.startswith("pandapower.networks")
+        and key[0] != "_"
+        and takes_nothing(maker)
+    }
+    if name not in makers:
+        raise InputError(f"pandapower has no network '{name}'. {suggest(name, makers)}")
+    with quietly():
+        return makers[name]()
+
+
+def net_bytes(net: Net) -> bytes:
+    if not isinstance(net, pandapower.pandapowerNet):
+        raise InputError(
+            f"A network is a path, a name or a pandapower network, not a {type(net).__name__}."
+        )
+    with quietly():
+        return str(pandapower.to_json(net)).encode()
+
+
+def parse_net(content: bytes, source: object) -> Net:
+    text = decode(content, source)
+    try:
+        screen(text)
+        with quietly():
+            return pandapower.from_json_string(text, convert=True)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    except Exception as error:  # pandapower passes on whatever pandas raises
+        raise InputError(f"{source}: pandapower cannot load it: {error!r:.300}") from None
+
+
+def run_power_flow(net: Net) -> bool:
+    """Whether `runpp` converges. lightsim2grid stays out, and so do seconds of compiling."""
+    for ours in (
+        "enforce_q_lims",
+        "enforce_p_lims",
+        "lightsim2grid",
+        "algorithm",
+        "init",
+        "tolerance_mva",
+    ):
+        net.user_pf_options.pop(ours, None)
+    try:
+        with quietly():
+            pandapower.runpp(
+                net, lightsim2grid=False, numba=False, max_iteration=40, tolerance_mva=1e-8
+            )
+    except pandapower.LoadflowNotConverged:
+        return False
+    return True

@@ -1,0 +1,81 @@
+"""A sound study before it is run: its controls, and its network at its own settings."""
+
+import numpy as np
+
+from distopt.grid.controls import Control
+from distopt.powerflow.kernel import LOSSES
+from distopt.problems.dispatch.assessment import unmet_limits
+from distopt.problems.dispatch.model import DayModel
+from distopt.report.summary import Account, limit_table, spans
+from distopt.runs.tables import Table
+from distopt.study.load import Study
+
+
+def study_account(study: Study) -> Account:
+    problem, headline = study.problem, f"{study.name}: a sound {study.problem.kind} study"
+    model = problem.shared().get("model")
+    if not isinstance(model, DayModel):
+        return Account(headline, True, [("Variables", str(len(problem.space)))], [], [])
+    network, periods = model.grid.network, np.arange(model.periods)
+    settings = np.tile(model.own_settings, (model.periods, 1))
+    results, voltage = model.power_flow.solve_voltages(periods, settings)
+    load = model.loading.load.real.sum(axis=1) * network.base_mva
+    facts = [
+        (
+            "Network",
+            f"{np.count_nonzero(network.buses.number >= 0):,} buses, "
+            f"{np.count_nonzero(network.branches.start != network.branches.end):,} branches",
+        ),
+        (
+            "Periods",
+            f"{model.periods} of {model.period_hours:g} h, with a net load from {load.min():.5g} "
+            f"to {load.max():.5g} MW",
+        ),
+    ]
+    notes = []
+    if (unsolved := np.isinf(results[:, LOSSES])).any():
+        notes.append(
+            "At its own settings the network has no solution in period "
+            f"{spans((periods[unsolved] + 1).tolist())}."
+        )
+    else:
+        losses, magnitude = (
+            results[:, LOSSES].sum() * network.base_mva * model.period_hours,
+            np.abs(voltage[:, network.buses.number >= 0]),
+        )
+        facts.append(
+            (
+                "Base case",
+                f"{losses:.6g} MWh of losses, voltages from {magnitude.min():.4f} to "
+                f"{magnitude.max():.4f} pu",
+            )
+        )
+    own = model.controls.shown(model.own_settings)
+    rows = [_row(control, own[control.columns[0]]) for control in model.controls.each]
+    tables = [
+        Table(
+            "Controls",
+            ["device", "now", "from", "to", "positions", "moves a period", "moves in all"],
+            rows,
+        ),
+        limit_table("Limits that the base case breaks", unmet_limits(model, settings, voltage)),
+    ]
+    return Account(headline, True, facts, [table for table in tables if table.rows], notes)
+
+
+def _row(control: Control, own: float) -> list[str]:
+    ends = (
+        (control.labels[0][0], control.labels[0][-1])
+        if control.labels
+        else (control.first, control.last)
+    )
+    limits = (
+        f"{most:.0f}" if np.isfinite(most) else "-"
+        for most in (control.max_moves_per_period, control.max_moves)
+    )
+    return [
+        "+".join(control.names),
+        *(f"{value:.5g}" for value in (own, *ends)),
+        str(control.positions or "-"),
+        *limits,
+    ]

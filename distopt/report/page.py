@@ -1,0 +1,72 @@
+"""The report: one HTML file with no script, and nothing that it must fetch."""
+
+import os
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+
+from distopt.report.charts import charts
+from distopt.report.summary import account
+from distopt.runs.folder import write_files
+from distopt.runs.result import Result
+from distopt.runs.tables import Table
+
+_HEAD = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.45 system-ui, sans-serif; color: #1f2328; background: white;
+  max-width: 58rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.6rem; border-left: .4rem solid #c0392b; padding-left: .7rem; }
+h1.good { border-color: #2e8b57; }
+h2 { font-size: 1.1rem; margin: 1.8rem 0 .4rem; }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1.2rem; }
+dt { color: #59636e; }
+dd { margin: 0; }
+dd:first-of-type { font-weight: 600; }
+svg { width: 100%; height: auto; }
+section { overflow-x: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap; }
+th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #d8dee4; }
+th:first-child, td:first-child { text-align: left; padding-left: 0; }
+</style>"""
+# These tables are part of the answer, and so come before the charts.
+_LEADING = (
+    "Broken limits",
+    "Limits that even",
+    "Plan",
+    "Most efficient",
+    "Objective of",
+    "Solution",
+)
+
+
+def write_report(folder: str | os.PathLike[str]) -> Path:
+    result = Result(folder)
+    write_files(result.folder, {"report.html": "\n".join(_page(result)).encode()})
+    return result.folder / "report.html"
+
+
+def _page(result: Result) -> Iterator[str]:
+    said = account(result)
+    yield f"{_HEAD}\n<title>{escape(said.headline)}</title>"
+    yield f'<h1 class="{"good" if said.good else "bad"}">{escape(said.headline)}</h1>'
+    facts = (f"<dt>{escape(name)}</dt><dd>{escape(value)}</dd>" for name, value in said.facts)
+    yield f"<dl>{''.join(facts)}</dl>"
+    yield from (f"<p>{escape(note)}</p>" for note in said.notes)
+    yield from (_table(table) for table in said.tables if table.title.startswith(_LEADING))
+    for title, svg in charts(result):
+        yield f'<h2>{escape(title)}</h2>\n<div role="img" aria-label="{escape(title)}">{svg}</div>'
+    yield from (_table(table) for table in said.tables if not table.title.startswith(_LEADING))
+    yield "</html>\n"
+
+
+def _table(table: Table) -> str:
+    rows = [("th", table.header), *(("td", row) for row in table.rows)]
+    lines = (
+        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        for tag, row in rows
+    )
+    return f"<h2>{escape(table.title)}</h2>\n<section><table>{''.join(lines)}</table></section>"
