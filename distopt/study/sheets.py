@@ -71,7 +71,7 @@ def read_sheet(content: bytes, source: str, columns: Collection[str], tab: str |
         readings = [("", _columnar(content, source))]
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source}: an old or protected Excel file. Save it as .xlsx or CSV.")
-    elif source.endswith(".m"):
+    elif source.lower().endswith(".m"):
         readings = [("", _case_matrices(decode(content, source), source, columns))]
     else:
         readings = _delimited(decode(content, source))

@@ -55,7 +55,9 @@ def split_statements(text: str) -> Iterator[Statement]:
             line += count_lines(code[begin:position])
             begin = position
     if depth:
-        raise MatlabError("a bracket opened here is never closed; is the file cut short?", line)
+        raise MatlabError(
+            "a bracket opened here is never closed, as if the file were cut short", line
+        )
 
 
 def _simplify(found: re.Match[str]) -> str:

@@ -169,7 +169,9 @@ def describe_day(model: DayModel, day: Floats) -> Findings:
 
 def _envelope(voltage: Limited) -> Columns:
     """The lowest and the highest voltage of each period, each with its own bus's limit."""
-    limited = (voltage.low > -np.inf) | ~np.isfinite(voltage.low).any()
+    limited = (
+        np.isfinite(voltage.low) | ~np.isfinite(voltage.low).any()
+    )  # not nodes inside elements
     value, low, high = voltage.value[:, limited], voltage.low[limited], voltage.high[limited]
     lowest, highest = value.argmin(axis=1), value.argmax(axis=1)
     return {

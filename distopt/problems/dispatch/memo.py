@@ -10,6 +10,7 @@ from distopt.core.jit import compiled
 from distopt.core.state import Stateful
 
 _WAYS = 8
+_MOST_SETS = 8192  # for all periods together
 _SETS = 32  # per period: room for several generations, so that parents are still there
 
 
@@ -17,7 +18,8 @@ class Memo(Stateful):
     """A cache per period, keyed by the exact bits of a row. The longest unused entry makes way."""
 
     def __init__(self, periods: int, values: int, results: int) -> None:
-        slots = periods * _SETS * _WAYS
+        self.sets = int(np.clip(_MOST_SETS // periods, 1, _SETS))
+        slots = periods * self.sets * _WAYS
         self.keys = np.zeros((slots, values), np.uint64)
         self.hashes = np.zeros(slots, np.uint64)
         self.last_used = np.zeros(slots, np.int64)
@@ -34,7 +36,9 @@ class Memo(Stateful):
         self.batch += 1
         slot, new = np.empty((2, len(rows)), np.int64)
         bits = np.ascontiguousarray(rows).view(np.uint64)
-        count = _assign(self.keys, self.hashes, self.last_used, self.batch, period, bits, slot, new)
+        count = _assign(
+            self.keys, self.hashes, self.last_used, self.batch, self.sets, period, bits, slot, new
+        )
         new = new[:count]
         self.solved += count
         fresh = solve(period[new], rows.take(new, axis=0)) if count else self.results[:0]
@@ -45,7 +49,7 @@ class Memo(Stateful):
 
 @compiled
 def _assign(
-    keys: NDArray[np.uint64], hashes: NDArray[np.uint64], last_used: Ints, batch: int,
+    keys: NDArray[np.uint64], hashes: NDArray[np.uint64], last_used: Ints, batch: int, sets: int,
     period: Ints, bits: NDArray[np.uint64], slot: Ints, new: Ints,
 ) -> int:  # fmt: skip
     """Gives each row a slot, or -1 if its set is full of this batch, and lists the new rows."""
@@ -58,7 +62,7 @@ def _assign(
                 np.uint64(0x9E3779B97F4A7C15) * np.uint64(2 * column + 1) ** np.uint64(3)
             )
         mixed |= np.uint64(1)  # zero marks an empty slot
-        first = (period[row] * _SETS + np.int64(mixed >> np.uint64(48)) % _SETS) * _WAYS
+        first = (period[row] * sets + np.int64(mixed >> np.uint64(48)) % sets) * _WAYS
         found, oldest = -1, first
         for way in range(first, first + _WAYS):
             if hashes[way] == mixed:
