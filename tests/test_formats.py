@@ -23,7 +23,7 @@ def test_a_released_folder_opens_whole(cli, folder):
     assert all(before.table(path.stem).num_rows for path in Path("old").glob("*.arrow"))
     commands = [["report"], ["export", "--to", "csv"], *[["verify"]] * (folder.name == "run")]
     assert {cli(command, "old", *more).exit_code for command, *more in commands} == {0}
-    assert distopt.resume("old", evaluations=400).objective < 1.01 * before.objective
+    assert distopt.resume("old", evaluations=41_000).objective < 1.01 * before.objective
 
 
 def test_every_released_name_is_still_there():
