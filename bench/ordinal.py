@@ -21,6 +21,7 @@ from distopt.study.load import load_study
 
 PUBLISHED = {"crude": "first-order", "polish": False}
 RIVALS_TIME = 20
+DPPQN_SAMPLES = 20  # it is slow
 
 
 def ranks():
@@ -40,15 +41,15 @@ def ranks():
                 for order in ("first-order", "second-order")
             )
             scores, times = [np.abs(first), second], []
-            for solver in ("daqp", "dppqn"):
+            for solver, count in (("daqp", 60), ("dppqn", DPPQN_SAMPLES)):
                 model = Quadratic(opf, [relaxed], stepped, solver)
                 began = time.perf_counter()
-                scores.append(model(np.zeros(60, int), samples))
-                times.append((time.perf_counter() - began) / 60 * 1e3)
+                scores.append(model(np.zeros(count, int), samples[:count]))
+                times.append((time.perf_counter() - began) / count * 1e3)
             exact = problem.evaluate(samples, Pool()).order().argsort()
             yield (
                 study,
-                *(f"{stats.spearmanr(each, exact)[0]:.2f}" for each in scores),
+                *(f"{stats.spearmanr(each, exact[: len(each)])[0]:.2f}" for each in scores),
                 "{:.1f} / {:.0f}".format(*times),
             )
         problem = load_study("lee118").problem.scenario(5)

@@ -13,6 +13,7 @@ import distopt
 from distopt.core.pool import Pool
 from distopt.opf.dppqn import PublishedQuadratic
 from distopt.problems.benchmarks import styblinski_tang
+from distopt.solvers.ordinal.models import Crude
 from distopt.solvers.ordinal.patterns import cheapest_subsets
 from distopt.study.load import load_study
 
@@ -112,6 +113,19 @@ def test_the_stages_narrow_a_thousand_samples_to_three():
     ]
     assert result.objective < distopt.run("lin118-losses-20", algorithm="round").objective
     assert holds_in_pypower(result)
+
+
+def test_the_crude_model_ranks_roundings_much_as_exact_solves_do():
+    problem = load_study("lin118-losses-10").problem
+    opf = problem.model.opf
+    crude = Crude(
+        opf, opf(problem.task(0, 0, problem.space.upper)), problem.stepped, "second-order"
+    )
+    centre = crude.centre.round(4)
+    down = np.random.default_rng(1).random((25, len(centre))) < 0.5
+    samples = np.where(down, np.floor(centre), np.ceil(centre))
+    exact = problem.evaluate(samples, Pool()).order().argsort()
+    assert stats.spearmanr(crude.change(samples), exact)[0] > 0.5
 
 
 def test_dppqn_solves_its_programme_as_a_library_does():

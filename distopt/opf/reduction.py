@@ -74,15 +74,21 @@ class Reduced:
         """The slope of the optimal merit in each decision that is held fixed."""
         return self.gradient + self.row_multipliers @ self.rows
 
-    def curvature(self, held: Any) -> Floats:
-        """The Hessian of the optimal merit in the `held` decisions, while active limits stay so."""
+    def curvature(self, held: Any, reach: float = 0.0) -> Floats:
+        """The Hessian of the optimal merit in the `held` decisions, while active limits stay so.
+
+        A step of ordinary size frees some limits, and then that Hessian is far too stiff. With a
+        `reach`, each limit is a spring whose force equals its multiplier after a step of that size.
+        """
         fixed = np.zeros(len(self.gradient), bool)
         fixed[held] = True
-        pinned = _active(self.bound_multipliers, self.room)
-        free, active = ~fixed & ~pinned, self.rows[_active(self.row_multipliers, self.row_room)]
-        zeros = np.zeros((len(active),) * 2)
+        free = ~fixed & ~_active(self.bound_multipliers, self.room)
+        binding = _active(self.row_multipliers, self.row_room)
+        active, (low, high) = self.rows[binding], self.row_room[:, binding]
+        force = np.where(low < high, np.abs(self.row_multipliers[binding]), np.inf)
+        give = np.diag(reach * np.linalg.norm(active[:, held], axis=1) / force)
         system = np.block(
-            [[self.hessian[free][:, free], active[:, free].T], [active[:, free], zeros]]
+            [[self.hessian[free][:, free], active[:, free].T], [active[:, free], -give]]
         )
         coupling = np.vstack([self.hessian[free][:, held], active[:, held]])
         # Least squares, since active limits may repeat one another; scaled, since units differ.

@@ -12,6 +12,7 @@ from distopt.opf.reduction import reduce
 from distopt.opf.solver import Opf, Solution
 
 ORDERS = ("second-order", "first-order")
+_ROUNDING = 0.5  # steps
 
 
 class Crude:
@@ -22,7 +23,9 @@ class Crude:
         self.centre, self.slope = solution.values[stepped], reduced.sensitivity[stepped]
         self.published = order == "first-order"
         self.curvature = (
-            np.zeros((len(stepped),) * 2) if self.published else reduced.curvature(stepped)
+            np.zeros((len(stepped),) * 2)
+            if self.published
+            else reduced.curvature(stepped, _ROUNDING)
         )
 
     def change(self, positions: Floats) -> Floats:
