@@ -6,6 +6,7 @@ from distopt.core.arrays import Floats
 from distopt.solvers.ordinal.models import Crude
 
 _ON_A_STEP = 1e-4
+_NO_EFFECT = 1e-9  # of the merit
 
 
 def neighbours(values: Floats) -> Floats:
@@ -30,9 +31,7 @@ def cheapest_subsets(harm: Floats, most: int, count: int) -> Floats:
     return rows[np.argsort(totals, kind="stable")[:count]]
 
 
-def best_patterns(
-    crude: list[Crude], weights: Floats, sizes: Floats, banks: int, count: int
-) -> tuple[Floats, Floats]:
+def best_patterns(crude: list[Crude], weights: Floats, sizes: Floats, banks: int, count: int) -> tuple[Floats, Floats]:
     """(pattern, load case, site) banks in use, with at most `banks` built, and their scores."""
     built = neighbours(sizes)
     in_use, harm = np.empty((2, len(crude), len(sizes))), np.zeros(built.shape)
@@ -43,6 +42,9 @@ def best_patterns(
             in_use[side, case] = np.choose(change.argmin(axis=0), options)
             harm[side] += weights[case] * change.min(axis=0)
     extra = np.where(built[1] > built[0], harm[1] - harm[0], np.inf)
+    if not crude[0].published:
+        # A bank at a regulated bus may change nothing. Such ties would crowd out other patterns.
+        extra[np.abs(extra) < _NO_EFFECT] = np.inf
     rounded_up = cheapest_subsets(extra, banks - int(built[0].sum()), count)
     patterns = np.where(rounded_up[:, None], in_use[1], in_use[0])
     scores = np.column_stack([model.change(patterns[:, case]) for case, model in enumerate(crude)])
