@@ -30,11 +30,16 @@ ROWS = {
 PANDAPOWER_ROWS = 5
 
 
+def least_seconds(solve):
+    """Of all the batches in two seconds: on a shared host, a few in a row can all be disturbed."""
+    return seconds(solve, max(3, int(2 / seconds(solve, 1))))
+
+
 def cost(solve, rows, truth):
     """Microseconds per power flow, or infinity if its voltages are not those of the others."""
     if not np.abs(solve()() - truth[:rows]).max() < 1e-6:
         return np.inf
-    return seconds(solve, 5) / rows * 1e6
+    return least_seconds(solve) / rows * 1e6
 
 
 def lightsim_cost(work, threads=1):
@@ -102,7 +107,7 @@ def peak():
             # Counted from kernel.py: a pass that finds the powers, and a step.
             powers = 22 * branches + 9 * buses
             step = 16 * len(plan.product) + 16 * (len(plan.column) - buses) + 50 * buses
-            rate = count * (steps * (powers + step) + powers) / seconds(solve, 5)
+            rate = count * (steps * (powers + step) + powers) / least_seconds(solve)
             yield name, f"{steps:.1f}", f"{rate / 1e9:.1f}", f"{rate / flops:.0%}"
 
     show(

@@ -18,7 +18,11 @@ from distopt.solvers.ordinal.patterns import cheapest_subsets
 from distopt.study.load import load_study
 
 # For each network: a branch with a tap, and buses for banks.
-SMALL = {"case9": ("1-4", [5, 7, 9]), "case14": ("4-9", [9, 13, 14]), "case_ieee30": ("6-10", [21, 24, 30])}
+SMALL = {
+    "case9": ("1-4", [5, 7, 9]),
+    "case14": ("4-9", [9, 13, 14]),
+    "case_ieee30": ("6-10", [21, 24, 30]),
+}
 
 
 def write(text):
@@ -58,8 +62,13 @@ budget = {budget}
 @pytest.mark.parametrize("case", SMALL)
 def test_the_discrete_opf_comes_within_a_thousandth_of_enumeration(case, objective):
     study = opf_study(case, objective)
-    scores = load_study(study).problem.evaluate(np.array(list(product(range(5), *[range(3)] * 3)), float), Pool())
-    best, rounded = (scores.objective[scores.violation == 0].min(), distopt.run(study, algorithm="round"))
+    scores = load_study(study).problem.evaluate(
+        np.array(list(product(range(5), *[range(3)] * 3)), float), Pool()
+    )
+    best, rounded = (
+        scores.objective[scores.violation == 0].min(),
+        distopt.run(study, algorithm="round"),
+    )
     for options in ({}, {"polish": False}, {"online": True, "good_enough": 1e-4}):
         result = distopt.run(study, options=options)
         assert best - 1e-6 * best < result.objective < 1.001 * best
@@ -71,9 +80,17 @@ def test_the_discrete_opf_comes_within_a_thousandth_of_enumeration(case, objecti
 def test_the_plan_comes_within_a_thousandth_of_enumeration(case):
     study = planning_study(case, terms="weights = [1, 3]")
     problem, uses = load_study(study).problem, np.array(list(product(range(4), repeat=3)))
-    solved = [[problem.model.opf(problem.task(load, use, use)) for use in uses] for load in range(2)]
-    losses = np.array([[each.objective if each.feasible else np.inf for each in row] for row in solved])
-    best = min(losses[:, (uses <= built).all(axis=1)].min(axis=1) @ [1, 3] for built in uses if 1000 * np.count_nonzero(built) + 900 * built.sum() <= 4700)
+    solved = [
+        [problem.model.opf(problem.task(load, use, use)) for use in uses] for load in range(2)
+    ]
+    losses = np.array(
+        [[each.objective if each.feasible else np.inf for each in row] for row in solved]
+    )
+    best = min(
+        losses[:, (uses <= built).all(axis=1)].min(axis=1) @ [1, 3]
+        for built in uses
+        if 1000 * np.count_nonzero(built) + 900 * built.sum() <= 4700
+    )
     result = distopt.run(study)
     assert best - 1e-6 < result.objective < 1.001 * best
     assert holds_in_pypower(result)
@@ -84,8 +101,16 @@ def test_the_plan_comes_within_a_thousandth_of_enumeration(case):
 
 def test_the_stages_narrow_a_thousand_samples_to_three():
     result = distopt.run("lin118-losses-20", options={"polish": False})
-    stages = result.table("stages").group_by("stage", use_threads=False).aggregate([("survivor", "count"), ("survivor", "sum")])
-    assert [tuple(row.values()) for row in stages.to_pylist()][1:] == [("crude", 1024, 50), ("quadratic", 50, 3), ("exact", 3, 1)]
+    stages = (
+        result.table("stages")
+        .group_by("stage", use_threads=False)
+        .aggregate([("survivor", "count"), ("survivor", "sum")])
+    )
+    assert [tuple(row.values()) for row in stages.to_pylist()][1:] == [
+        ("crude", 1024, 50),
+        ("quadratic", 50, 3),
+        ("exact", 3, 1),
+    ]
     assert result.objective < distopt.run("lin118-losses-20", algorithm="round").objective
     assert holds_in_pypower(result)
 
@@ -93,7 +118,9 @@ def test_the_stages_narrow_a_thousand_samples_to_three():
 def test_the_crude_model_ranks_roundings_much_as_exact_solves_do():
     problem = load_study("lin118-losses-10").problem
     opf = problem.model.opf
-    crude = Crude(opf, opf(problem.task(0, 0, problem.space.upper)), problem.stepped, "second-order")
+    crude = Crude(
+        opf, opf(problem.task(0, 0, problem.space.upper)), problem.stepped, "second-order"
+    )
     centre = crude.centre.round(4)
     down = np.random.default_rng(1).random((25, len(centre))) < 0.5
     samples = np.where(down, np.floor(centre), np.ceil(centre))
@@ -110,7 +137,15 @@ def test_dppqn_solves_its_programme_as_a_library_does():
         b = published.right_hand_side(rounding(relaxed.values[problem.stepped]))
         lower, upper = np.hstack([method.box.clip(-1e30, 1e30), [b, b]])
         sense = np.repeat([0, 5], [len(method.h), len(b)]).astype(np.int32)
-        truth, _, status, _ = daqp.solve(np.diag(method.h), method.r, method.matrix.toarray(), upper, lower, sense, primal_tol=1e-9)
+        truth, _, status, _ = daqp.solve(
+            np.diag(method.h),
+            method.r,
+            method.matrix.toarray(),
+            upper,
+            lower,
+            sense,
+            primal_tol=1e-9,
+        )
         assert status == 1
         assert method.solve(b, published.multipliers, 100_000) == pytest.approx(truth, abs=1e-4)
     assert method.solve(b + 50, published.multipliers, 50) is None
@@ -125,7 +160,10 @@ def test_losses_never_rise_along_a_sweep_and_the_price_picks_the_budget(cli):
     assert curve["losses_mw"] == sorted(curve["losses_mw"], reverse=True)
     assert all(np.array(curve["investment"]) <= curve["budget"])
     totals = np.array(curve["investment"]) + 1000 * 100 * np.array(curve["losses_mw"])
-    assert [entry["budget"] for entry in result.summary["best_budgets"]] == [0, curve["budget"][totals.argmin()]]
+    assert [entry["budget"] for entry in result.summary["best_budgets"]] == [
+        0,
+        curve["budget"][totals.argmin()],
+    ]
     assert "in use by load case" in printed.stdout
 
 
@@ -135,10 +173,18 @@ def test_banks_without_effect_do_not_crowd_out_other_patterns():
     assert np.diff(np.sort(scores)).min() > 1e-6
 
 
+def test_a_time_limit_ends_a_generation_of_exact_solves_early():
+    result = distopt.run("lin118-losses-10", algorithm="binary-ga", time_limit=0.01, workers=1)
+    assert result.summary["evaluations"] == 1
+    assert distopt.resume(result.folder, time_limit=0.02).summary["evaluations"] < 30
+
+
 def test_a_plan_with_outages_holds_in_pypower():
     result = distopt.run("lee118-outages-3", scenario=1)
     assert holds_in_pypower(result)
-    assert result.objective < distopt.run("lee118-outages-3", scenario=1, algorithm="round").objective
+    assert (
+        result.objective < distopt.run("lee118-outages-3", scenario=1, algorithm="round").objective
+    )
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CASES.glob("l*.toml")))
@@ -146,7 +192,14 @@ def test_every_bundled_ordinal_study_loads(name):
     assert load_study(name).problem.kind == {"lin": "opf", "lee": "planning"}[name[:3]]
 
 
-@pytest.mark.parametrize(("arguments", "message"), [({"budget": 1899}, "buys no bank: one site with one bank costs 1,900"), ({"more": 'outages = ["7-8"]'}, "splits the network: bus 8"), ({"terms": "weights = [1]"}, "each of the 2 load cases")])
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"budget": 1899}, "buys no bank: one site with one bank costs 1,900"),
+        ({"more": 'outages = ["7-8"]'}, "splits the network: bus 8"),
+        ({"terms": "weights = [1]"}, "each of the 2 load cases"),
+    ],
+)
 def test_an_impossible_plan_gets_a_clear_message(cli, arguments, message):
     refused = cli("run", planning_study("case14", **arguments))
     assert (refused.exit_code, message in refused.stderr) == (2, True)
@@ -154,12 +207,21 @@ def test_an_impossible_plan_gets_a_clear_message(cli, arguments, message):
 
 def test_when_no_sample_is_feasible_the_search_widens_and_exits_3(cli):
     study = opf_study("case9", more='limits.voltage = [0.99, 1.05]\nvoltages.fixed = "all"')
-    Path(study).write_text(Path(study).read_text().replace("9.0, steps = 2", "300.0, steps = 1").replace("positions = 5", "positions = 2").replace("0.92, 1.08", "0.8, 1.2"))
+    Path(study).write_text(
+        Path(study)
+        .read_text()
+        .replace("9.0, steps = 2", "300.0, steps = 1")
+        .replace("positions = 5", "positions = 2")
+        .replace("0.92, 1.08", "0.8, 1.2")
+    )
     printed = cli("run", study, "--out", "out")
     assert printed.exit_code == 3
     assert "even after widening" in printed.stdout
     assert "widening" in distopt.Result("out").table("trace")["stage"].to_pylist()
-    assert "cannot meet" in cli("run", opf_study("case9", more="limits.voltage = [0.9999, 1.0001]")).stdout
+    assert (
+        "cannot meet"
+        in cli("run", opf_study("case9", more="limits.voltage = [0.9999, 1.0001]")).stdout
+    )
 
 
 @pytest.mark.parametrize("algorithm", ["ordinal", "round", "tabu", "binary-ga", "random"])
@@ -172,10 +234,18 @@ def test_every_method_keeps_its_budget_and_resumes_exactly(study, algorithm):
     assert outcome(resumed_after_every_step(**arguments)) == outcome(whole)
 
 
-@given(st.lists(st.integers(-9, 9) | st.just(np.inf), min_size=1, max_size=7), st.integers(0, 7), st.integers(1, 9))
+@given(
+    st.lists(st.integers(-9, 9) | st.just(np.inf), min_size=1, max_size=7),
+    st.integers(0, 7),
+    st.integers(1, 9),
+)
 def test_the_knapsack_finds_the_top_patterns(harm, most, count):
     harm = np.array(harm, float)
-    totals = sorted(harm[list(row)].sum() for row in product([False, True], repeat=len(harm)) if sum(row) <= most)
+    totals = sorted(
+        harm[list(row)].sum()
+        for row in product([False, True], repeat=len(harm))
+        if sum(row) <= most
+    )
     found = [harm[row > 0].sum() for row in cheapest_subsets(harm, most, count)]
     assert found == [total for total in totals if total < np.inf][:count]
 
@@ -184,8 +254,12 @@ def test_the_knapsack_finds_the_top_patterns(harm, most, count):
 def test_blind_picking_agrees_with_the_closed_form(good, aligned):
     exact = stats.hypergeom.sf(aligned - 1, 1000, good, np.arange(1, 1001))
     arguments = {"good": good, "aligned": aligned, "noise": np.inf}
-    assert distopt.alignment_probability(range(1000), **arguments) == pytest.approx(exact, abs=0.015)
-    assert distopt.subset_size(range(1000), **arguments) == pytest.approx(np.searchsorted(exact, 0.95) + 1, abs=2)
+    assert distopt.alignment_probability(range(1000), **arguments) == pytest.approx(
+        exact, abs=0.015
+    )
+    assert distopt.subset_size(range(1000), **arguments) == pytest.approx(
+        np.searchsorted(exact, 0.95) + 1, abs=2
+    )
 
 
 def test_less_noise_and_fewer_good_designs_need_a_smaller_subset():

@@ -1,5 +1,7 @@
 """Problems in whole numbers, whose every candidate is scored by optimal power flows."""
 
+import math
+import time
 from abc import abstractmethod
 from typing import Any
 
@@ -47,6 +49,14 @@ class ExactProblem(Problem):
         )
         solved = dict(zip(distinct, pool.map(self.model.opf, tasks), strict=True))
         return [[solved[key] for key in each] for each in keys]
+
+    def solve_until(self, deadline: float, candidates: Floats, pool: Pool) -> list[list[Solution]]:
+        """The first candidates, as many as time allows: an infeasible one can take seconds."""
+        group = len(candidates) if deadline == math.inf else pool.workers
+        solved = self.solve(candidates[:group], pool)
+        while len(solved) < len(candidates) and time.monotonic() < deadline:
+            solved += self.solve(candidates[len(solved) :][:group], pool)
+        return solved
 
     def scores(self, candidates: Floats, solved: list[list[Solution]]) -> Scores:
         figures = np.array([[(one.objective, one.excess) for one in each] for each in solved])

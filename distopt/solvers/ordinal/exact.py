@@ -27,7 +27,8 @@ class ExactStages(StagedSearch):
         rows = np.array(list(new.values())[: self.budget - self.evaluations])
         if not len(rows):
             return Scores.failed(0)
-        solved = self.problem.solve(rows, pool)
+        solved = self.problem.solve_until(self.deadline, rows, pool)
+        rows = rows[: len(solved)]
         scores = self.problem.scores(rows, solved)
         self.tried |= dict.fromkeys((row.tobytes() for row in rows), True)
         self.evaluations += len(rows)

@@ -31,7 +31,9 @@ def cheapest_subsets(harm: Floats, most: int, count: int) -> Floats:
     return rows[np.argsort(totals, kind="stable")[:count]]
 
 
-def best_patterns(crude: list[Crude], weights: Floats, sizes: Floats, banks: int, count: int) -> tuple[Floats, Floats]:
+def best_patterns(
+    crude: list[Crude], weights: Floats, sizes: Floats, banks: int, count: int
+) -> tuple[Floats, Floats]:
     """(pattern, load case, site) banks in use, with at most `banks` built, and their scores."""
     built = neighbours(sizes)
     in_use, harm = np.empty((2, len(crude), len(sizes))), np.zeros(built.shape)

@@ -34,7 +34,9 @@ class RandomChoice(Search):
         choices, candidates = self.problem.complete(
             choices[: self.budget - self.evaluations], self.rng, pool
         )
-        scores = self.problem.evaluate(candidates, pool)
+        solved = self.problem.solve_until(self.deadline, candidates, pool)
+        choices, candidates = choices[: len(solved)], candidates[: len(solved)]
+        scores = self.problem.scores(candidates, solved)
         self.evaluations += len(choices)
         self.archive.add(candidates, scores)
         return choices, scores
