@@ -4,6 +4,7 @@ python bench/scaling.py [runs] [batches] [memory] [overheads]
 """
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -19,14 +20,19 @@ def runs():
     def timed(workers):
         """Start-up ends when the folder is made, with the actors ready."""
         began, out = time.time(), Path(f"runs{workers}")
-        distopt.compare(
-            "ieee57-day", algorithms=["mvmo"], runs=25, backend="ray", workers=workers, out=out
-        )
+        distopt.compare("ieee57-day", algorithms=["mvmo"], runs=25, backend="ray", workers=workers, out=out)
         ready = (out / "request.json").stat().st_mtime
         return ready - began, time.time() - ready
 
     distopt.compare("ieee57-day", algorithms=["mvmo"], runs=1, evaluations=100)  # compiles
     _show_gain("25 runs of MVMO on ieee57-day", timed(1), timed(2))
+
+    def unconnected(processes):
+        words = "run", "ieee57-day", "--algorithm", "mvmo", "--workers", 1
+        with ThreadPoolExecutor(processes) as threads:
+            return seconds(lambda: list(threads.map(lambda _: command(*words), range(4))), 1)
+
+    print(f"\nTwo unconnected processes gain {unconnected(1) / unconnected(2):.2f}")
 
 
 def batches():
@@ -35,44 +41,28 @@ def batches():
     candidates = problem.space.snap(problem.model.still_day().ravel() + noise)
     days = candidates.reshape(40 * 24, -1)
 
-    def timed(workers):
+    def timed(workers, backend="ray"):
         began = time.perf_counter()
-        with open_pool("ray", workers=workers) as pool:
+        with open_pool(backend, workers=workers) as pool:
 
             def generation():
                 problem.model.solve(pool, np.arange(len(days)) % 24, days, repair=True)
 
             generation()
-            return time.perf_counter() - began, seconds(lambda: [generation() for _ in range(20)])
+            return time.perf_counter() - began, seconds(generation, 80)
 
-    _show_gain("20 batches of 40 days on case1354pegase", timed(1), timed(2))
+    _show_gain("The fastest of 80 batches of 40 days on case1354pegase", timed(1), timed(2))
+    print(f"\nTwo threads gain {timed(1, 'local')[1] / timed(2, 'local')[1]:.2f}")
 
 
 def _show_gain(title, one, two):
-    rows = [
-        [cores, f"{start:.1f}", f"{work:.2f}", f"{one[1] / work:.2f}"]
-        for cores, (start, work) in enumerate((one, two), 1)
-    ]
+    rows = [[cores, f"{start:.1f}", f"{work:.4g}", f"{one[1] / work:.2f}"] for cores, (start, work) in enumerate((one, two), 1)]
     show(f"{title}, on Ray", ["cores", "start-up, s", "work, s", "gain"], rows)
 
 
 def memory():
-    words = (
-        "compare",
-        "ieee30-day",
-        "--algorithms",
-        "mvmo",
-        "--evaluations",
-        80,
-        "--backend",
-        "ray",
-        "--runs",
-    )
-    show(
-        "The driver's peak memory",
-        ["runs", "MB"],
-        ([n, f"{command(*words, n)[1]:.0f}"] for n in (100, 1000)),
-    )
+    words = ("compare", "ieee30-day", "--algorithms", "mvmo", "--evaluations", 80, "--backend", "ray", "--runs")
+    show("The driver's peak memory", ["runs", "MB"], ([n, f"{command(*words, n)[1]:.0f}"] for n in (100, 1000)))
 
 
 def overheads():
@@ -80,11 +70,7 @@ def overheads():
         rows = np.zeros((2, 25))
         batch = seconds(lambda: [pool.map_rows(np.negative, rows) for _ in range(200)]) / 200
         task = seconds(lambda: pool.map(abs, range(1000))) / 1000
-    show(
-        "Ray's cost with no work to do",
-        ["a batch on two actors, ms", "a task, ms"],
-        [[f"{batch * 1e3:.2f}", f"{task * 1e3:.2f}"]],
-    )
+    show("Ray's cost with no work to do", ["a batch on two actors, ms", "a task, ms"], [[f"{batch * 1e3:.2f}", f"{task * 1e3:.2f}"]])
 
 
 if __name__ == "__main__":

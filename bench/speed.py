@@ -65,7 +65,7 @@ def evaluator():
                 runpp = cost(work.pandapower(PANDAPOWER_ROWS), PANDAPOWER_ROWS, truth)
             (one, peer, path, model), (two, peer_two, _, model_two) = figures
             yield (
-                name, f"{one:.3g} / {two:.3g}", f"{peer:,.1f} / {peer_two:,.1f}", path,
+                name, f"{one:,.2f} / {two:,.2f}", f"{peer:,.1f} / {peer_two:,.1f}", path,
                 f"{model:.3g} / {model_two:.3g}" if model else "-", f"{runpp:,.0f}",
                 f"{peer / one:.1f}", f"{one / two:.2f}",
             )  # fmt: skip
