@@ -20,7 +20,9 @@ def runs():
     def timed(workers):
         """Start-up ends when the folder is made, with the actors ready."""
         began, out = time.time(), Path(f"runs{workers}")
-        distopt.compare("ieee57-day", algorithms=["mvmo"], runs=25, backend="ray", workers=workers, out=out)
+        distopt.compare(
+            "ieee57-day", algorithms=["mvmo"], runs=25, backend="ray", workers=workers, out=out
+        )
         ready = (out / "request.json").stat().st_mtime
         return ready - began, time.time() - ready
 
@@ -56,13 +58,30 @@ def batches():
 
 
 def _show_gain(title, one, two):
-    rows = [[cores, f"{start:.1f}", f"{work:.4g}", f"{one[1] / work:.2f}"] for cores, (start, work) in enumerate((one, two), 1)]
+    rows = [
+        [cores, f"{start:.1f}", f"{work:.4g}", f"{one[1] / work:.2f}"]
+        for cores, (start, work) in enumerate((one, two), 1)
+    ]
     show(f"{title}, on Ray", ["cores", "start-up, s", "work, s", "gain"], rows)
 
 
 def memory():
-    words = ("compare", "ieee30-day", "--algorithms", "mvmo", "--evaluations", 80, "--backend", "ray", "--runs")
-    show("The driver's peak memory", ["runs", "MB"], ([n, f"{command(*words, n)[1]:.0f}"] for n in (100, 1000)))
+    words = (
+        "compare",
+        "ieee30-day",
+        "--algorithms",
+        "mvmo",
+        "--evaluations",
+        80,
+        "--backend",
+        "ray",
+        "--runs",
+    )
+    show(
+        "The driver's peak memory",
+        ["runs", "MB"],
+        ([n, f"{command(*words, n)[1]:.0f}"] for n in (100, 1000)),
+    )
 
 
 def overheads():
@@ -70,7 +89,11 @@ def overheads():
         rows = np.zeros((2, 25))
         batch = seconds(lambda: [pool.map_rows(np.negative, rows) for _ in range(200)]) / 200
         task = seconds(lambda: pool.map(abs, range(1000))) / 1000
-    show("Ray's cost with no work to do", ["a batch on two actors, ms", "a task, ms"], [[f"{batch * 1e3:.2f}", f"{task * 1e3:.2f}"]])
+    show(
+        "Ray's cost with no work to do",
+        ["a batch on two actors, ms", "a task, ms"],
+        [[f"{batch * 1e3:.2f}", f"{task * 1e3:.2f}"]],
+    )
 
 
 if __name__ == "__main__":
