@@ -11,13 +11,13 @@ from distopt.core.state import Stateful
 from distopt.problems.discrete_opf import DiscreteOpf
 from distopt.solvers.ordinal.exact import ExactStages
 from distopt.solvers.ordinal.models import ORDERS, Crude, Quadratic
+from distopt.solvers.ordinal.patterns import neighbours
 from distopt.solvers.relax.guide import move_rules
 from distopt.solvers.relax.neighbourhood import Neighbourhood, coupling_of
 from distopt.solvers.relax.rounding import improve
 from distopt.solvers.relax.scorers import Effort, ModelScorer
 from distopt.solvers.staged import require
 
-_ON_A_STEP = 1e-4
 _REDUCTION = 0.9  # beta of step 6M
 _PATIENCE, _LEAST_GAIN, _MOST_ESTIMATES = 6, 1e-7, 100_000  # of the polish
 
@@ -69,7 +69,7 @@ class LinSearch(ExactStages):
         crude = Crude(
             self.problem.model.opf, self.relaxed, self.problem.stepped, self.options.crude
         )
-        sides = np.stack([np.floor(crude.centre + _ON_A_STEP), np.ceil(crude.centre - _ON_A_STEP)])
+        sides = neighbours(crude.centre)
         harm = np.abs(crude.one_by_one(sides))  # eq. 5
         between = np.flatnonzero(sides[0] < sides[1])
         open_ = between[np.argsort(-harm.min(axis=0)[between], kind="stable")][
