@@ -13,6 +13,8 @@ from distopt.core.jit import compiled, helper
 
 _LET_GO, _SPRING, _HIT, _PASSED, _STUCK = range(5)
 _MOST_CHANGES = 250
+# The slope never falls along a move. One that is sure to lose so much merit is followed no further.
+_HOPELESS, _CHANGES_IN_ANY_CASE = 2e-3, 20
 
 
 class Springs(NamedTuple):
@@ -75,7 +77,8 @@ def _follow_all(
                 work.speed[limit] = paths.speed[move, limit]
             curvature = paths.curvature[move] + _react(springs, work, count)
             length, limit = paths.marks[move, mark] - distance, -1
-            if events < _MOST_CHANGES:
+            hopeless = events >= _CHANGES_IN_ANY_CASE and merit + length * slope > _HOPELESS
+            if events < _MOST_CHANGES and not hopeless:
                 length, limit = _next_change(springs, work, count, length)
             merit += length * (slope + length * curvature / 2)
             slope += length * curvature
