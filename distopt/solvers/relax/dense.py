@@ -25,6 +25,7 @@ _PATIENCE_IN_THINNING = 1
 _MOST_REFINEMENTS, _REFINEMENTS_WITH_DIVES = 10, 2
 # A dive counts as idle unless it closes this share of the gap, and gains this share of the day.
 _SHARE_OF_GAP, _SHARE_OF_DAY = 5e-3, 2e-6
+_WORTH_SECURING = 1e-5  # the gain of merit for which a secure period is solved again
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,8 @@ class DenseSearch(Stateful):
     def _neighbourhood_search(self) -> str:
         bench, best, effort = self.bench, self.bench.best, self.bench.trial_effort()
         assert best is not None
+        if bench.security is not None and not bench.mendable.any():
+            return "done"  # it sees the normal states alone, so the others would undo its gains
         scale, before = bench.opf.scale, bench.positions(best)
         scorer = KernelScorer(bench.model.plain, best.values, scale, bench.pool, effort)
         positions = self._moves_on(scorer).descend(before)
@@ -148,10 +151,11 @@ class DenseSearch(Stateful):
             tasks.append(bench.task(period, np.stack([bench.positions(centre)] * 2), centre, EXACT))
         models: list[QuadraticModel | None] = [None] * bench.model.periods
         for period, (optimum, reduced) in bench.ask(tasks, _Reduction(bench.model.bounds)).items():
+            # Fresh cuts promise more than the states allow. Every move would seem to gain that.
+            is_secured = bench.security is not None and day.feasible[period]
+            merit = day.merit[period] + _WORTH_SECURING if is_secured else optimum.merit
             if reduced is not None:
-                models[period] = QuadraticModel(
-                    reduced, optimum.values, optimum.merit, bench.stepped
-                )
+                models[period] = QuadraticModel(reduced, optimum.values, merit, bench.stepped)
         return ModelScorer(models, bench.stepped, self.exact, effort)
 
     def _moves_on(self, scorer: Scorer) -> Neighbourhood:
