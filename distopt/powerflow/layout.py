@@ -22,7 +22,7 @@ from distopt.powerflow.elimination import (
     Elimination,
     Indices,
     indices,
-    minimum_degree,
+    least_fill,
     plan_elimination,
 )
 
@@ -141,7 +141,7 @@ def arrange(grid: ControlledNetwork) -> Layout:
 def _order(network: Network) -> tuple[Ints, Elimination]:
     slack, branches = network.buses.slack, network.branches
     links = zip(branches.start.tolist(), branches.end.tolist(), strict=True)
-    reach = minimum_degree(np.flatnonzero(~slack).tolist(), links)
+    reach = least_fill(np.flatnonzero(~slack).tolist(), links)
     bus = np.array([*reach, *np.flatnonzero(slack)], dtype=np.int64)
     row = np.repeat(np.arange(len(reach)), [len(later) for later in reach.values()])
     column = np.argsort(bus)[list(chain.from_iterable(reach.values()))]

@@ -1,3 +1,5 @@
+from itertools import combinations
+
 import numpy as np
 import pytest
 import support
@@ -7,6 +9,7 @@ from distopt.grid.controlled import ControlledNetwork, Loading
 from distopt.grid.matpower import parse_matpower, read_matpower, standard_case
 from distopt.powerflow import kernel
 from distopt.powerflow.batch import PowerFlow
+from distopt.powerflow.elimination import least_fill
 
 QUIRKS = {
     "phase shifter": ("0 0 0 1 0 1;", "0 0 0 1 8 1;\n 2 4 0.02 0.2 0 9 0 0 0 0 1;"),
@@ -136,3 +139,10 @@ def test_rows_that_do_not_fit_never_reach_the_kernel():
         cases.flow.solve(cases.rows, cases.settings[:, 1:])
     with pytest.raises(ValueError, match="scenarios run from 0 to 10"):
         cases.flow.solve(cases.rows + 1, cases.settings)
+
+
+def test_the_order_of_elimination_adds_no_link_where_none_is_needed():
+    """Two cliques, joined through a bus of two neighbours, which by its degree would go first."""
+    cliques = [(a, b) for base in (0, 5) for a, b in combinations(range(base, base + 5), 2)]
+    links = [*cliques, (0, 10), (10, 5)]
+    assert sum(map(len, least_fill(range(11), links).values())) == len(links)

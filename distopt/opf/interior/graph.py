@@ -12,7 +12,7 @@ from distopt.core.arrays import Bools, Complexes, Floats, Ints
 from distopt.grid.controlled import ControlledNetwork
 from distopt.grid.controls import Controls
 from distopt.opf.interior.blocks import plan_pattern
-from distopt.powerflow.elimination import Indices, indices, minimum_degree
+from distopt.powerflow.elimination import Indices, indices, least_fill
 
 ANGLE, VOLTAGE, ACTIVE, REACTIVE = range(4)
 NONE = -1
@@ -58,7 +58,7 @@ class Graph:
         nodes = ends.nodes.astype(np.int64)
         links = np.vstack([nodes[:, :2], nodes[:, 1:], nodes[:, ::2], sources[0]])
         count = buses + regulated + int((~holds_voltage).sum())
-        reach = minimum_degree(range(count), map(tuple, np.unique(links, axis=0).tolist()))
+        reach = least_fill(range(count), map(tuple, np.unique(links, axis=0).tolist()))
         place = np.argsort(list(reach))
         self.pattern = plan_pattern([place[list(later)].tolist() for later in reach.values()])
 
