@@ -147,14 +147,19 @@ def moves_matter(bench: Workbench) -> bool:
     return bool(costly or not rules.kept_by(positions, _LEAST_MOVE).all())
 
 
+def can_be_joined(bench: Workbench) -> bool:
+    model = bench.model
+    is_small = model.periods * len(model.grid.network.buses) <= _MOST_JOINED_BUSES
+    is_plain = model.duties is None or model.duties.are_plain
+    return is_small and is_plain and bench.security is None and not model.old_plan
+
+
 def join_periods(bench: Workbench, summary: dict[str, Any], deadline: float) -> dict[str, Any]:
     """Solves a small day as one problem in IPOPT, and returns the summary after that."""
     model, relaxed = bench.model, bench.relaxed
     if not relaxed.feasible.all() or bench.conceded:
         return summary
-    too_large = model.periods * len(model.grid.network.buses) > _MOST_JOINED_BUSES
-    is_plain = model.duties is None or model.duties.are_plain
-    if too_large or bench.security is not None or model.old_plan or not is_plain:
+    if not can_be_joined(bench):
         return summary | {"notes": [_APART]}
     from distopt.opf.program import SOLVED  # CasADi is slow to import
     from distopt.solvers.relax.joint import solve_jointly

@@ -17,6 +17,7 @@ from distopt.problems.dispatch.model import DayModel
 from distopt.problems.dispatch.problem import Dispatch
 from distopt.solvers.relax import keeping, relaxation
 from distopt.solvers.relax.dense import DenseSearch
+from distopt.solvers.relax.early import offer_early_day
 from distopt.solvers.relax.rounding import nearest_path
 from distopt.solvers.relax.sparse import SparseSearch
 from distopt.solvers.relax.thinning import IdleMoves, Thinning
@@ -57,6 +58,7 @@ class RelaxSearch(StagedSearch):
             "relaxation": self._relaxation,
             "securing": self._securing,
             "reconsidering": self._reconsidering,
+            "early day": self._early_day,
             "joining": self._joining,
             **_until_done(of_positions, self._after_search),
             "conceding": self._conceding,
@@ -129,7 +131,14 @@ class RelaxSearch(StagedSearch):
             else:
                 bench.offer_solved(bench.relaxed)
             return self._after_search()
-        return "joining" if relaxation.moves_matter(bench) else self._begin_positions()
+        if not relaxation.moves_matter(bench):
+            return self._begin_positions()
+        is_worth_it = relaxation.can_be_joined(bench) and bench.relaxed.feasible.all()
+        return "early day" if is_worth_it and not self.feasible else "joining"
+
+    def _early_day(self, _: Pool) -> str:
+        offer_early_day(self.bench)
+        return "joining"
 
     def _joining(self, _: Pool) -> str:
         self.summary = relaxation.join_periods(self.bench, self.summary, self.deadline)
