@@ -35,6 +35,8 @@ def read_network(reference: str | list[str], inputs: Inputs) -> tuple[NetworkFil
     elif len(reference) == 1:
         file, kept_as = _read_one(reference[0], inputs)
     else:
+        if whole := [each for each in reference if in_a_library(each)]:
+            raise InputError(f"{whole[0]} is a whole network, so it takes no further files.")
         file, kept_as = _read_several(list(map(inputs.find, reference)), inputs)
     if len(file.network.buses) > MOST_BUSES:
         raise InputError(f"{file.source}: a network may have {MOST_BUSES:,} buses at most.")

@@ -44,6 +44,8 @@ def init(
     if isinstance(network, str | os.PathLike | list | tuple):
         several = network if isinstance(network, list | tuple) else [network]
         given = [os.fsdecode(each) for each in several]
+        if len(given) > 1 and given[-1].endswith(".toml"):
+            raise InputError(f"{given[-1]} is no network. To write it, use --out {given[-1]}.")
         inputs = Inputs(Path())
         file, _ = read_network(given, inputs)
         paths = [

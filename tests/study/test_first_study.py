@@ -72,3 +72,12 @@ def test_a_bare_network_keeps_every_device_free():
     summary = distopt.run(substation()).summary
     assert [entry["initial"] for entry in summary["moves"]] == [None, None]
     assert "allowance" not in summary
+
+
+@pytest.mark.parametrize(
+    ("second", "said"), [("day.toml", "use --out day.toml"), ("more.zip", "takes no further files")]
+)
+def test_init_explains_a_second_argument_that_is_no_part_of_the_network(cli, second, said):
+    ran = cli("init", "matpower:case30", second)
+    assert ran.exit_code == 2
+    assert said in ran.stderr
