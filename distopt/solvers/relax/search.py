@@ -18,8 +18,10 @@ from distopt.problems.dispatch.problem import Dispatch
 from distopt.solvers.relax import keeping, relaxation
 from distopt.solvers.relax.dense import DenseSearch
 from distopt.solvers.relax.early import offer_early_day
+from distopt.solvers.relax.mending import SecureSparseSearch
 from distopt.solvers.relax.rounding import nearest_path
 from distopt.solvers.relax.sparse import SparseSearch
+from distopt.solvers.relax.sparse_thinning import SurveyProposer
 from distopt.solvers.relax.thinning import IdleMoves, Thinning
 from distopt.solvers.relax.workbench import Workbench
 from distopt.solvers.staged import Stage, StagedSearch, require
@@ -159,7 +161,8 @@ class RelaxSearch(StagedSearch):
         day = bench.relaxed.values.copy()
         day[:, bench.stepped] = plan
         bench.offer_unsolved(day)
-        self.positions = SparseSearch(bench, plan, patience, self.at_old_plan)
+        kind = SecureSparseSearch if bench.screens_dearly else SparseSearch
+        self.positions = kind(bench, plan, patience, self.at_old_plan)
         return "first day"
 
     def _after_search(self) -> str:
@@ -209,10 +212,12 @@ class RelaxSearch(StagedSearch):
             return self._after_thinning()  # the result is a day that no OPF has solved
         if not bench.effort.affords(2 * model.periods):
             return self._after_thinning()
+        search = self.positions
+        proposer = SurveyProposer(search) if isinstance(search, SparseSearch) else search
         if model.allowance is not None:
-            self.thinning = Thinning(bench, self.positions, model.allowance)
+            self.thinning = Thinning(bench, proposer, model.allowance)
         elif model.old_plan is None and IdleMoves.likely(bench):
-            self.thinning = IdleMoves(bench, self.positions)
+            self.thinning = IdleMoves(bench, proposer)
         following = self.thinning.begin() if self.thinning else "done"
         return self._after_thinning() if following == "done" else following
 

@@ -6,7 +6,6 @@ change. The driver then gives each of those devices its cheapest path through th
 
 import math
 from collections.abc import Callable
-from copy import deepcopy
 
 import numpy as np
 
@@ -14,12 +13,10 @@ from distopt.core.arrays import Bools, Floats, Ints
 from distopt.core.state import Stateful
 from distopt.opf.interior.method import Accuracy
 from distopt.solvers.relax.descent import Descent
-from distopt.solvers.relax.mending import Mending
 from distopt.solvers.relax.neighbourhood import Neighbourhood, offsets_within
-from distopt.solvers.relax.paths import Rules, take_cheapest_path
+from distopt.solvers.relax.paths import take_cheapest_path
 from distopt.solvers.relax.rounding import nearest_path
 from distopt.solvers.relax.scorers import KernelScorer
-from distopt.solvers.relax.securing import Aim
 from distopt.solvers.relax.surveys import (
     REACH,
     Catalogue,
@@ -33,18 +30,16 @@ from distopt.solvers.relax.workbench import Workbench
 _SOFT = Accuracy(gap=1e-1, mismatch=1e-2)
 _FOR_SURVEYS = Accuracy(gap=1e-5, mismatch=1e-4)
 _SAMPLED_PERIODS = 4
-_FEW_PERIODS = 6  # more of them afford only half as many sets of remedies
-_GROUPS, _MOST_SURVEYED_OF_A_GROUP = 8, 200
+_MOST_SURVEYED_OF_A_GROUP = 200
 _SUSPECTS, _MOST_PAIRS, _BUSES_ON_THE_KERNEL = 10, 5000, 50_000_000
 _APART_ABOVE = 0.15  # the correlation at which two devices are rounded in different groups
 _IDLE_BELOW, _MOST_IDLE = 1e-5, 2  # the share of the day that a survey must gain, and how often not
-_THINNED_AT_ONCE, _THINNED_IN_ALL_PERIODS = 200, 1200  # units in one survey
 
 
 class SparseSearch(Stateful):
     catalogue: Catalogue
     descent: Descent
-    mending: Mending | None = None
+    rounding_groups = 8
 
     def __init__(self, bench: Workbench, plan: Floats, patience: int, whole: bool) -> None:
         """`plan` keeps the move limits: it is the relaxation rounded, or a `whole` schedule."""
@@ -55,9 +50,6 @@ class SparseSearch(Stateful):
         self.present = bench.relaxed  # the last optima with loose devices
         self.surveys = self.idle = self.most_moves = 0
         self.searched = False
-        self.most_thinning_steps = 3 if bench.screens_dearly else 16 + 24 // len(plan)
-        self._thinned: Floats | None = None  # the positions of the last such survey
-        self._last_thinned = 1  # how many units it moved
 
     def stages(self) -> dict[str, Callable[[], str]]:
         return {
@@ -66,8 +58,6 @@ class SparseSearch(Stateful):
             "rounding": self._rounding,
             "settling": self._settling,
             "survey": self._survey,
-            "mending": self._mending,
-            "trying remedies": self._trying_remedies,
             "refinement": self._refinement,
             "neighbourhood search": self._neighbourhood_search,
         }
@@ -83,8 +73,7 @@ class SparseSearch(Stateful):
         return self.bench.best
 
     def _first_day(self) -> str:
-        if not self.bench.screens_dearly or self.whole:
-            self.bench.settle(self.plan, self.bench.relaxed)
+        self.bench.settle(self.plan, self.bench.relaxed)
         return "coupling"
 
     def _coupling(self) -> str:
@@ -111,7 +100,7 @@ class SparseSearch(Stateful):
         """
         left, groups = np.argsort(-self.catalogue.stiffness, kind="stable"), []
         setpoints, left = left[self._is_setpoint[left]], left[~self._is_setpoint[left]]
-        for remaining in range(_GROUPS // 2 if self.bench.screens_dearly else _GROUPS, 1, -1):
+        for remaining in range(self.rounding_groups, 1, -1):
             group: list[int] = []
             barred = np.zeros(len(self.limited), bool)
             for device in left.tolist():
@@ -130,7 +119,7 @@ class SparseSearch(Stateful):
         """Fixes the next group, for which all devices that are still loose make up."""
         bench, group = self.bench, self.groups[0]
         surveyed = group[: most_surveyed(len(self.plan), _MOST_SURVEYED_OF_A_GROUP)]
-        if not self._affords(surveyed):
+        if not self.affords(surveyed):
             return "done"
         loose = np.isin(np.arange(len(self.limited)), np.concatenate(self.groups))
         # A loose device cannot see its move limits. If they bind, it stays near its plan.
@@ -171,42 +160,17 @@ class SparseSearch(Stateful):
         bench, best = self.bench, self._best
         mendable = bench.mendable.any()
         most = (4 + self.patience) * (3 if mendable else 1)
-        if bench.screens_dearly:
-            return "mending" if mendable else "done"
         if self.surveys >= most or self.idle >= (4 + self.patience if mendable else _MOST_IDLE):
             return self._after_surveys()
         day, slope = bench.positions(best), best.slope[:, bench.stepped]
         units, periods = self.descent.promising(day, slope, bench.rules)
-        if not periods.any() or not self._affords(units):
+        if not periods.any() or not self.affords(units):
             return self._after_surveys()
-        sweep = self._sweep(np.stack([day, day]), best, units, periods)
-        self.descent.learn(units, periods, sweep.answers, slope)
+        self.descent.learn(units, periods, self.survey_at(best, units, periods), slope)
         self.most_moves = len(units)
         self.surveys += 1
         self.idle += 1
         return "refinement"
-
-    def _mending(self) -> str:
-        bench = self.bench
-        mending = self.mending or Mending(deepcopy(self._best), bench.stepped, self.catalogue)
-        day, positions = mending.day, bench.positions(mending.day)
-        units = mending.remedies(bench.relaxed.feasible & ~day.feasible)
-        most = self.patience // (2 if len(positions) <= _FEW_PERIODS else 4)
-        if self.surveys >= most or not len(units) or not self._affords(units):
-            return "done"
-        answers = self._sweep(np.stack([positions] * 2), day, units, bench.sound).answers
-        answers, slope = mending.discouraged(units, answers), day.slope[:, bench.stepped]
-        self.descent.learn(units, np.ones(len(positions), bool), answers, slope)
-        self.plan, moved = self.descent.propose(positions, bench.rules, len(units))
-        self.mending, self.surveys = mending, self.surveys + 1
-        return "trying remedies" if moved else "done"
-
-    def _trying_remedies(self) -> str:
-        bench, mending = self.bench, self.mending
-        assert mending is not None
-        mending.go_to(bench.solve_changes(self.plan, mending.day, aim=Aim.DRAFT))
-        bench.keep_gains(mending.day)
-        return "mending" if bench.mendable.any() and mending.day.solved.all() else "done"
 
     def _refinement(self) -> str:
         """Makes the surveyed moves. If the exact solves show no gain, it tries half as many."""
@@ -243,29 +207,9 @@ class SparseSearch(Stateful):
         bench.effort, self.searched = effort, True
         return "settling"
 
-    def fewer_moves(
-        self, day: Optima, rules: Rules, slack: float, trust: float
-    ) -> tuple[Floats, bool]:
-        bench, descent = self.bench, self.descent
-        before, slope = bench.positions(day), day.slope[:, bench.stepped]
-        if self._thinned is not None:
-            descent.note_moves(before != self._thinned)
-        self._thinned = before
-        descent.widen(min(_THINNED_AT_ONCE, _THINNED_IN_ALL_PERIODS // len(before)))
-        units, periods = descent.promising(before, slope, rules)
-        if not len(units) or not self._affords(units):
-            return before, True
-        if periods.any():
-            sweep = self._sweep(np.stack([before, before]), day, units, periods)
-            descent.learn(units, periods, sweep.answers, slope)
-        most = len(units) if trust == 1 else math.ceil(self._last_thinned / 2)
-        positions, moved = descent.propose(before, rules, most, trust * slack)
-        self._last_thinned = max(len(moved), 1)
-        all_seen = trust == 1 and (descent.asks_all or 3 * len(moved) < len(units))
-        return positions, all_seen
-
-    def note_solved(self, positions: Floats, merit: Floats) -> None:
-        """Surveys have no use for that."""
+    def survey_at(self, day: Optima, units: Ints, periods: Bools) -> Floats:
+        """The answers for these units, with all devices where the day has them."""
+        return self._sweep(np.stack([self.bench.positions(day)] * 2), day, units, periods).answers
 
     def _sweep(self, box: Floats, start: Optima, units: Ints, periods: Bools) -> Sweep:
         bench = self.bench
@@ -274,5 +218,5 @@ class SparseSearch(Stateful):
         bench.effort.scored += len(units) * sweep.size
         return sweep
 
-    def _affords(self, units: Ints) -> bool:
+    def affords(self, units: Ints) -> bool:
         return self.bench.effort.affords((len(units) + 1) * len(self.plan))
