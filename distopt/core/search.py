@@ -50,6 +50,10 @@ class Problem(ABC):
     def describe(self, candidate: Floats) -> Findings:
         """A candidate as a result. Its summary may put `feasible` and `objective` more exactly."""
 
+    def describe_in_haste(self, candidate: Floats) -> Findings:
+        """Of a stopped run that has nothing feasible. It may name a long check and leave it out."""
+        return self.describe(candidate)
+
     def shared(self) -> dict[str, object]:
         """What a search may refer to without a checkpoint having to store it."""
         return {"problem": self}

@@ -163,7 +163,9 @@ class Job(Stateful):
     def files(self, study: str, status: str) -> dict[str, bytes]:
         """The result so far. The summary comes last, as the sign that the rest is there."""
         search, archive = self.search, self.search.archive
-        described, found = self.problem.describe(archive.candidates[0]), search.findings()
+        in_haste = status != FINISHED and archive.scores.violation[0] > 0
+        describe = self.problem.describe_in_haste if in_haste else self.problem.describe
+        described, found = describe(archive.candidates[0]), search.findings()
         findings = described | found
         entries = findings.summary | self.relaxation
         sources = (described.summary, found.summary, self.relaxation)

@@ -7,7 +7,8 @@ import support
 from support import CASES
 
 import distopt
-from distopt.solvers.relax import search, securing
+from distopt.problems.dispatch import security
+from distopt.solvers.relax import search
 
 
 def few_hours(name, hours, old="", new=""):
@@ -25,7 +26,7 @@ def either_size(request, monkeypatch):
     """A small day takes the way of the large ones too."""
     if request.param == "large":
         monkeypatch.setattr(search, "_MOST_DENSE_PERIODS", 0)
-        monkeypatch.setattr(securing, "_CHEAP_UP_TO", 0)
+        monkeypatch.setattr(security, "_CHEAP_UP_TO", 0)
 
 
 def test_the_price_is_what_security_adds_to_the_relaxation(judge):
@@ -72,3 +73,18 @@ def test_a_secure_run_that_is_stopped_again_and_again_ends_as_an_undisturbed_one
     study, options = few_hours("ieee30-secure", [3, 14]), {"patience": 1}
     stopped = support.resumed_after_every_step(study, options=options)
     assert support.outcome(stopped) == support.outcome(distopt.run(study, options=options))
+
+
+def test_a_large_day_that_is_stopped_names_the_periods_that_it_has_not_screened(cli, monkeypatch):
+    monkeypatch.setattr(security, "_CHEAP_UP_TO", 0)
+    study = few_hours("ieee30-secure", [3, 14])
+    ran = cli("run", study, "--time-limit", 1e-6, "--out", "out")
+    stopped = distopt.Result("out")
+    assert (ran.exit_code, stopped.feasible) == (3, False)
+    assert stopped.summary["security"]["unscreened_periods"] == [1, 2]
+    assert "unknown in period 1-2" in ran.stdout
+    assert "safe in all" not in ran.stdout
+
+    resumed = distopt.resume("out", time_limit=1000)
+    assert resumed.feasible
+    assert "unscreened_periods" not in resumed.summary["security"]

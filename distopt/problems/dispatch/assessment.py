@@ -134,7 +134,9 @@ def base_case(model: DayModel) -> tuple[Floats, Complexes]:
     return flow.solve_voltages(np.arange(model.periods), settings)
 
 
-def describe_day(model: DayModel, day: Floats) -> tuple[DaySummary, dict[str, Columns]]:
+def describe_day(
+    model: DayModel, day: Floats, in_haste: bool = False
+) -> tuple[DaySummary, dict[str, Columns]]:
     """The day's summary, and its tables by name."""
     controls, hours, base = model.controls, model.period_hours, model.grid.network.base_mva
     periods = np.arange(model.periods)
@@ -147,8 +149,9 @@ def describe_day(model: DayModel, day: Floats) -> tuple[DaySummary, dict[str, Co
     every = [*limits, *of_bands, *switching_limits(controls, day), *of_devices]
     broken = broken_limits(every, accepts)
     diverged = np.isinf(flows[:, LOSSES])
-    security = _security(model, day)
-    feasible = not (broken or diverged.any() or (security and security["unsafe"]))
+    security = _security(model, day, in_haste)
+    is_secure = security is None or not (security["unsafe"] or "unscreened_periods" in security)
+    feasible = is_secure and not (broken or diverged.any())
 
     losses = flows[:, LOSSES].sum() * base * hours
     deviation = flows[:, DEVIATION].sum() * hours
@@ -222,12 +225,12 @@ def _band_summaries(
     return [BandSummary(nearest=at, cost=cost) for each, cost in priced for at in each.nearest()]
 
 
-def _security(model: DayModel, day: Floats) -> SecuritySummary | None:
+def _security(model: DayModel, day: Floats, in_haste: bool) -> SecuritySummary | None:
     if (security := security_of(model)) is None:
         return None
     from distopt.problems.dispatch.verdict import security_summary
 
-    return security_summary(security, day)
+    return security_summary(security, day, in_haste)
 
 
 def _moves_by_device(controls: Controls, moves: Floats) -> list[Moves]:

@@ -35,8 +35,14 @@ class Dispatch(Problem):
         return scores_of(model.day_figures(days, results.reshape(*days.shape[:2], -1)))
 
     def describe(self, candidate: Floats) -> Findings:
+        return self.findings(candidate, in_haste=False)
+
+    def describe_in_haste(self, candidate: Floats) -> Findings:
+        return self.findings(candidate, in_haste=True)
+
+    def findings(self, candidate: Floats, in_haste: bool) -> Findings:
         day = self.model.reached(candidate.reshape(self.model.periods, -1))
-        summary, tables = describe_day(self.model, day)
+        summary, tables = describe_day(self.model, day, in_haste)
         return Findings.of(replace(summary, allowance=self.model.allowance), tables)
 
     def shared(self) -> dict[str, object]:

@@ -28,7 +28,7 @@ class Replan(Dispatch):
         controls = whole.controls.after(past, whole.periods)
         super().__init__(replace(rest, controls=controls, old_plan=old))
 
-    def describe(self, candidate: Floats) -> Findings:
+    def findings(self, candidate: Floats, in_haste: bool) -> Findings:
         day = self.plan.copy()
         day[self.first_open :] = candidate.reshape(self.model.periods, -1)
         controls, changed = self.model.controls, np.abs(day - self.plan) > _SAME
@@ -41,7 +41,7 @@ class Replan(Dispatch):
             old_objective=old[0],
             old_kept_limits=old[1] == 0,
         )
-        return self.whole.describe(day.ravel()) | Findings({"replanned": replanned})
+        return self.whole.findings(day.ravel(), in_haste) | Findings({"replanned": replanned})
 
     def _old_scores(self) -> tuple[float, float]:
         """The old plan's objective on the new day, and the violation of its open periods."""

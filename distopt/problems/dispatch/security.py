@@ -19,6 +19,7 @@ from distopt.problems.dispatch.event_limits import Entries, EventLimits, Group, 
 _UNSOLVED_VIOLATION = 1.0
 _BISECTIONS = 6
 _CUTS_AT_ONCE = 64
+_CHEAP_UP_TO = 300_000  # states times buses
 
 
 class Screening(NamedTuple):
@@ -63,6 +64,11 @@ class Security:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def screens_dearly(self) -> bool:
+        """Whether a pass over all states takes much longer than a period's OPF."""
+        return len(self) * len(self.states.network.buses) > _CHEAP_UP_TO
 
     def describe(self, quantity: int) -> Quantity:
         return self._limits[0].describe(quantity)
@@ -145,12 +151,10 @@ class Security:
         if np.array_equal(screening.states, np.arange(len(self))):
             self._last_pass[period] = values.tobytes(), screening
 
-    def recall(self, period: int, values: Floats) -> Screening:
-        """A screening of all states, whose entries may be any."""
+    def recall(self, period: int, values: Floats) -> Screening | None:
+        """A screening of all states at these values, if one was kept. Its entries may be any."""
         known, screening = self._last_pass.get(period, (b"", None))
-        if screening is None or known != values.tobytes():
-            return self.screen(period, values, most=0)
-        return screening
+        return screening if known == values.tobytes() else None
 
     def cuts(
         self, period: int, values: Floats, state: Ints, quantity: Ints, share: Floats | None = None

@@ -29,6 +29,7 @@ class SecuritySummary(TypedDict):
     unsafe: list[UnsafeState]  # the worst first
     nearest: list[LimitEntry]  # of the safe states that come nearest to a limit
     not_studied: dict[str, str]  # each contingency's name, with the reason
+    unscreened_periods: NotRequired[list[int]]  # of a run that was stopped
 
 
 class UnchangedSummary(TypedDict):

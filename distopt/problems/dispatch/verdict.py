@@ -8,15 +8,31 @@ import numpy as np
 
 from distopt.core.arrays import Floats, Ints
 from distopt.core.summary import LimitEntry
+from distopt.problems.dispatch.event_limits import Entries
 from distopt.problems.dispatch.security import Screening, Security
 from distopt.problems.dispatch.summary import SecuritySummary, UnsafeState
 
 _NEAREST = 5
 
 
-def security_summary(security: Security, day: Floats) -> SecuritySummary:
-    screenings = [security.recall(period, values) for period, values in enumerate(day)]
-    return summarise(security, day, screenings)
+def security_summary(security: Security, day: Floats, in_haste: bool) -> SecuritySummary:
+    """`in_haste`, a large network's periods are left unscreened unless the search screened them."""
+    screenings, unscreened = [], []
+    for period, values in enumerate(day):
+        screening = security.recall(period, values)
+        if screening is None and in_haste and security.screens_dearly:
+            screening = _nothing_known(len(security))
+            unscreened.append(period + 1)
+        screenings.append(screening or security.screen(period, values, most=0))
+    summary = summarise(security, day, screenings)
+    if unscreened:
+        summary["unscreened_periods"], summary["nearest"] = unscreened, []
+    return summary
+
+
+def _nothing_known(states: int) -> Screening:
+    none = np.zeros(states, bool)
+    return Screening(np.arange(states), ~none, np.full(states, -np.inf), none, Entries.joined([]))
 
 
 def summarise(security: Security, day: Floats, screenings: Sequence[Screening]) -> SecuritySummary:

@@ -25,7 +25,6 @@ _PER_STATE, _MOST_CUTS, _NEAR = 12, 150, 2e-3
 # Cuts are true only nearby. So later rounds keep further off, and take shorter steps.
 _FRESH_ROUNDS = 4  # in which old cuts are drawn again; later they stay, which ends a cycle
 _SCREENED_WITHIN, _FIRST_MARGIN, _MOST_MARGIN = 1e-2, 1e-6, 5e-4  # pu
-_CHEAP_UP_TO = 300_000  # states times buses
 
 
 class Aim(Enum):
@@ -79,11 +78,6 @@ class Watch(Stateful):
         self.entries = [part[rows] for part in self.entries]
         self.matrix, self.bound = self.matrix[rows], self.bound[rows]
         self.multipliers = self.multipliers[rows]
-
-
-def screens_cheaply(security: Security, opf: PeriodOpf) -> bool:
-    """Whether a pass over all states takes about as long as a solve."""
-    return len(security) * len(opf.graph.voltage) <= _CHEAP_UP_TO
 
 
 class Round:

@@ -14,7 +14,7 @@ from distopt.opf.interior.system import System
 from distopt.problems.dispatch.security import Screening, Security
 from distopt.solvers.relax.conceding import concede
 from distopt.solvers.relax.large_securing import LargeRound
-from distopt.solvers.relax.securing import Aim, Round, Watch, screens_cheaply
+from distopt.solvers.relax.securing import Aim, Round, Watch
 
 # Far above any solved period's merit, and yet finite, so that a day can be compared with another.
 UNSOLVED = 1e6
@@ -60,7 +60,7 @@ class PeriodWorker:
     def _secure(self, task: Task, watch: Watch, aim: Aim) -> tuple[Optimum | None, Secured]:
         """All rounds where they are quick, and otherwise one, so that a run can pause between."""
         assert self.security is not None
-        last, kind = None, Round if screens_cheaply(self.security, self.opf) else LargeRound
+        last, kind = None, LargeRound if self.security.screens_dearly else Round
         while True:
             one = kind(self.opf, self.security, task, watch, aim)
             optimum, screening = one.run()

@@ -19,7 +19,7 @@ from distopt.problems.dispatch.security import Screening, Security
 from distopt.solvers.relax.neighbourhood import fuse
 from distopt.solvers.relax.paths import TIE_PRICE, Rules, move_rules
 from distopt.solvers.relax.scorers import Effort
-from distopt.solvers.relax.securing import Aim, Watch, screens_cheaply
+from distopt.solvers.relax.securing import Aim, Watch
 from distopt.solvers.relax.surveys import SurveyQuestion
 from distopt.solvers.relax.sweeps import Errand, Optima, PeriodWorker, Question, Secured, Sweep
 
@@ -71,8 +71,7 @@ class Workbench(Stateful):
 
     @property
     def screens_dearly(self) -> bool:
-        """Whether a pass over all disturbed states takes much longer than a sweep."""
-        return self.security is not None and not screens_cheaply(self.security, self.opf)
+        return self.security is not None and self.security.screens_dearly
 
     @property
     def opf(self) -> PeriodOpf:

@@ -13,11 +13,18 @@ _MOST_LISTED = 20
 
 def word_security(said: Wording, security: SecuritySummary, times: Sequence[str] = ()) -> None:
     unsafe, count = security["unsafe"], security["states"]
+    if unscreened := security.get("unscreened_periods"):
+        said.notes.append(
+            f"The run was stopped before its disturbed states were screened in period "
+            f"{spans(unscreened)}, so these count as unsafe. `distopt stress` screens them."
+        )
     if unsafe:
         periods = {period for state in unsafe for period in state["periods"]}
         where = f"in period {spans(sorted(periods))}"
         said.fact("Security", f"{len(unsafe):,} of {count:,} disturbed states are unsafe, {where}")
         said.tables.append(_unsafe_table(unsafe))
+    elif unscreened:
+        said.fact("Security", f"unknown in period {spans(unscreened)}")
     elif count:
         said.fact("Security", f"safe in all {count:,} disturbed states of every period")
         said.tables.append(state_table("Nearest limits when disturbed", security["nearest"], times))
