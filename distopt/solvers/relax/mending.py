@@ -23,7 +23,7 @@ _FEW_PERIODS = 6  # more of them afford only half as many sets of remedies
 
 
 class SecureSparseSearch(SparseSearch):
-    """It has no early day and no refinement of losses, since each would need a screening."""
+    """It has no first day and no refinement of losses, since each would need a screening."""
 
     rounding_groups = 4
     mending: "Mending | None" = None
