@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distopt.core.arrays import Bools, Complexes, Floats, Ints
+from distopt.core.heap import keep_freed_memory
 from distopt.grid.bands import Bands
 from distopt.grid.controlled import Weights
 from distopt.grid.controls import Controls
@@ -149,6 +150,7 @@ class PeriodOpf:
         try:
             system = self._idle[topology].pop()
         except IndexError:
+            keep_freed_memory()
             system = System(self._graphs[topology])
         with np.errstate(all="ignore"):
             rows, cuts = self._rows(task)
