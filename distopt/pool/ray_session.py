@@ -7,8 +7,9 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pkgutil import resolve_name
 from typing import Any
 from unittest.mock import patch
@@ -17,6 +18,7 @@ from urllib.parse import urlsplit
 from distopt.core.errors import DistoptError, InputError
 
 _CONNECT_SECONDS, _JOIN_SECONDS = 5, 20
+_LOOKS_FOR_THE_NODE, _SECONDS_BETWEEN_LOOKS = 200, 0.02
 # A socket's path may have 103 bytes, of which Ray's own folders and names take up to 68.
 _LONGEST_TEMPORARY_FOLDER = 35
 _QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
@@ -93,7 +95,7 @@ def _reload_credentials() -> None:
 
 
 def _start(ray: Any, cores: int | None, undo: ExitStack) -> None:
-    from ray._private import node, ray_constants
+    from ray._private import node, ray_constants, services
 
     handler = signal.getsignal(signal.SIGTERM)
     undo.enter_context(patch.dict(os.environ, _room_for_sockets()))
@@ -102,11 +104,30 @@ def _start(ray: Any, cores: int | None, undo: ExitStack) -> None:
     undo.enter_context(patch.object(node.Node, "start_api_server", lambda *_, **__: None))
     for needless in _NEEDLESS_PROCESSES:
         undo.enter_context(patch.object(node.Node, needless, lambda *_, **__: None, create=True))
+    if hasattr(services, "get_node"):
+        undo.enter_context(patch.object(services, "get_node", _promptly(services.get_node)))
     try:
         ray.init(address="local", num_cpus=cores, num_gpus=0, include_dashboard=False, **_QUIET)
     finally:
         if threading.current_thread() is threading.main_thread() and handler is not None:
             signal.signal(signal.SIGTERM, handler)
+
+
+def _promptly(get_node: Callable[..., Any]) -> Callable[..., Any]:
+    """Ray looks for its new node only once a second, so this calls it when the node is there."""
+
+    def get_node_once_started(*arguments: Any, **named: Any) -> Any:
+        with suppress(Exception):  # Ray's own wait follows, and reports what is wrong
+            from ray._raylet import GcsClient
+
+            client = GcsClient(address=arguments[0])
+            for _ in range(_LOOKS_FOR_THE_NODE):
+                if client.get_all_node_info(timeout=1):
+                    break
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
+        return get_node(*arguments, **named)
+
+    return get_node_once_started
 
 
 def _room_for_sockets() -> dict[str, str]:
