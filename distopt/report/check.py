@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from distopt.core.arrays import Floats
 from distopt.core.errors import listed
 from distopt.core.wording import Table, limit_table, spans
 from distopt.grid.controls import Control
@@ -47,15 +48,8 @@ def study_overview(study: Study) -> Overview:
         unstudied = model.states.not_studied
         more = f"; not studied: {listed(unstudied)}" if unstudied else ""
         facts.append(("Disturbed states", f"{len(model.states.each):,} in each period{more}"))
-    controls = model.controls
-    own = controls.shown(model.own_settings)[controls.first_column]
-    rows = list(map(_row, controls.each, own))
     tables = [
-        Table(
-            "Controls",
-            ["device", "now", "from", "to", "positions", "moves a period", "moves in all"],
-            rows,
-        ),
+        _controls_table(model),
         limit_table("Limits that the base case breaks", unmet_limits(model, settings, voltage)),
     ]
     return Overview(headline, True, facts, [table for table in tables if table.rows], notes)
@@ -70,18 +64,25 @@ def _unchanged(model: DayModel) -> str:
     )
 
 
-def _row(control: Control, own: float) -> list[str]:
+def _controls_table(model: DayModel) -> Table:
+    controls = model.controls
+    limits = {"moves a period": controls.max_moves_per_period}
+    if np.isfinite(controls.max_moves_per_day).any():
+        limits["moves a day"] = controls.max_moves_per_day
+    limits["moves in all"] = controls.max_moves
+    own = controls.shown(model.own_settings)[controls.first_column]
+    rows = list(map(_row, controls.each, own, np.column_stack(list(limits.values()))))
+    return Table("Controls", ["device", "now", "from", "to", "positions", *limits], rows)
+
+
+def _row(control: Control, own: float, most_moves: Floats) -> list[str]:
     device = control.device
     ends = (device.first, device.last)
     if device.labels:
         ends = (device.labels[0], device.labels[device.positions - 1])
-    limits = (
-        f"{most:.0f}" if np.isfinite(most) else "-"
-        for most in (control.max_moves_per_period, control.max_moves)
-    )
     return [
         "+".join(control.names),
         *(f"{value:.5g}" for value in (own, *ends)),
         str(control.positions or "-"),
-        *limits,
+        *(f"{most:.0f}" if np.isfinite(most) else "-" for most in most_moves),
     ]

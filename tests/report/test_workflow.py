@@ -138,6 +138,25 @@ def test_check_shows_the_controls_and_the_base_case(cli):
     assert "Limits that the base case breaks" in shown
 
 
+def test_check_and_the_summary_show_a_daily_move_limit(cli):
+    study = four_bus_study(
+        'voltages.fixed = "all"', "", "max_moves_per_day = 1", loads=(0.3, 1) * 2
+    )
+    study.write_text(study.read_text().replace("[profile]\n", "[profile]\nperiod_hours = 12.0\n"))
+    shown = cli("check", study).stdout
+    assert re.search(r"moves a period +moves a day +moves in all", shown)
+    assert re.search(r"shunt:4 .* - +1 +-\n", shown)
+
+    shown = cli("run", study, "--out", "out").stdout
+    rows = distopt.Result("out").rows("schedule")
+    a, b, c, d = (row["position"] for row in rows if row["device"] == "shunt:4")
+    days = abs(b - a), abs(c - b) + abs(d - c)
+    assert max(days) == 1
+    assert re.search(r"allowed +most in a day +allowed in a day", shown)
+    assert re.search(rf"shunt:4 +{sum(days)} +- +1 +1\n", shown)
+    assert re.search(r"tap:2-3 +\d+ +- +- +-\n", shown)
+
+
 def in_a_browser(report):
     """What Chromium makes of a report, at the width of a phone."""
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):

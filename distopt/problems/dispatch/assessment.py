@@ -173,7 +173,7 @@ def describe_day(
         move_cost=move_cost,
         periods=model.periods,
         period_hours=hours,
-        moves=_moves_by_device(controls, moves),
+        moves=_moves_by_device(controls, day),
         nearest_limits=[entry for limited in limits for entry in limited.nearest()],
         broken_limits=broken,
         diverged_periods=(periods[diverged] + 1).tolist(),
@@ -233,19 +233,27 @@ def _security(model: DayModel, day: Floats, in_haste: bool) -> SecuritySummary |
     return security_summary(security, day, in_haste)
 
 
-def _moves_by_device(controls: Controls, moves: Floats) -> list[Moves]:
+def _moves_by_device(controls: Controls, day: Floats) -> list[Moves]:
+    moves = controls.moves(day)
+    each = zip(controls.each, moves.sum(axis=0), controls.moves_by_day(moves).T, strict=True)
     return [
-        Moves(
-            device="+".join(control.names),
-            kind=control.device.kind,
-            first=control.names[0],
-            moves=int(count),
-            allowed=control.max_moves,
-            initial=_initial_position(control),
-        )
-        for control, count in zip(controls.each, moves, strict=True)
-        if control.positions
+        _moves(control, in_all, by_day) for control, in_all, by_day in each if control.positions
     ]
+
+
+def _moves(control: Control, in_all: float, by_day: Floats) -> Moves:
+    entry = Moves(
+        device="+".join(control.names),
+        kind=control.device.kind,
+        first=control.names[0],
+        moves=int(in_all),
+        allowed=control.max_moves,
+        initial=_initial_position(control),
+    )
+    if np.isfinite(control.max_moves_per_day):
+        entry["most_in_a_day"] = int(by_day.max())
+        entry["allowed_in_a_day"] = int(control.max_moves_per_day)
+    return entry
 
 
 def _initial_position(control: Control) -> int | None:

@@ -14,6 +14,8 @@ class Moves(TypedDict):
     first: str  # the device under whose name the schedule has their positions
     moves: int
     allowed: float | None
+    most_in_a_day: NotRequired[int]  # these two, if the device has a limit for each day
+    allowed_in_a_day: NotRequired[int]
     initial: NotRequired[int | None]  # the position before the first period
 
 

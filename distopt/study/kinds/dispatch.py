@@ -94,14 +94,27 @@ def word_faults(day: DaySummary, saved: Saved) -> Wording:
     return said
 
 
+def _move_row(entry: Moves) -> list[str]:
+    daily = entry.get("most_in_a_day"), entry.get("allowed_in_a_day")
+    counts = entry["moves"], entry["allowed"], *daily
+    return [entry["device"], *(number(count, ".0f") for count in counts)]
+
+
+def _is_at_its_limit(entry: Moves) -> bool:
+    in_a_day = entry.get("most_in_a_day", 0) >= (entry.get("allowed_in_a_day") or math.inf)
+    return in_a_day or entry["moves"] >= (entry["allowed"] or math.inf)
+
+
 def _move_tables(devices: list[Moves]) -> list[Table]:
     def listing(title: str, entries: list[Moves]) -> Table:
-        rows = [[e["device"], str(e["moves"]), number(e["allowed"], ".0f")] for e in entries]
-        return Table(title, ["device", "moves", "allowed"], rows)
+        header = ["device", "moves", "allowed"]
+        if any("allowed_in_a_day" in entry for entry in entries):
+            header += ["most in a day", "allowed in a day"]
+        return Table(title, header, [_move_row(entry)[: len(header)] for entry in entries])
 
     def totals(name: str, entries: list[Moves]) -> list[str]:
         moving = sum(entry["moves"] > 0 for entry in entries)
-        at_limit = sum(entry["moves"] >= (entry["allowed"] or math.inf) for entry in entries)
+        at_limit = sum(map(_is_at_its_limit, entries))
         moves = sum(entry["moves"] for entry in entries)
         return [name, *(f"{count:,}" for count in (len(entries), moving, at_limit, moves))]
 
