@@ -149,7 +149,8 @@ class PopulationSearch(Search):
         return scores
 
     def extend(self, budget: int) -> None:
-        self.budget = self.instance.algorithm.budget = budget
+        self.instance.algorithm.budget += budget - self.budget
+        self.budget = budget
 
     def adopt(self, candidate: Floats, score: Scores, pool: Pool) -> None:
         self.instance.algorithm.adopt(candidate, score)

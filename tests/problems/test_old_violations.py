@@ -1,5 +1,7 @@
 """Networks that break limits before anything is scheduled."""
 
+from typing import ClassVar
+
 import numpy as np
 import pytest
 import support
@@ -9,6 +11,7 @@ from support import excesses, periods_of, plain_case, solve, with_settings
 import distopt
 from distopt.report.verify import verification
 from distopt.solvers.relax import search
+from distopt.study.reader import load_study
 
 ACCEPT = "limits.accept_existing = true"
 # The transformer carries 55 MW in the second period, and at most 33 in the others.
@@ -154,3 +157,36 @@ def test_a_generator_at_its_limit_may_stay_below_its_voltage_range():
     assert [entry["element"] for entry in result.summary["accepted_limits"]] == ["bus 5"]
     assert_nothing_is_worse(result, weak, [1.0])
     assert distopt.verify(result.folder)
+
+
+class Listener(distopt.Algorithm):
+    """Draws at random, and keeps what each start of it was told."""
+
+    heard: ClassVar[list] = []
+
+    def setup(self):
+        Listener.heard.append([])
+
+    def ask(self):
+        self.asked = self.space.snap(self.space.from_unit(self.first_population()))
+        return self.asked
+
+    def tell(self, scores):
+        Listener.heard[-1] += zip(self.asked, scores.violation, strict=False)
+
+
+def test_under_plain_coding_the_algorithm_hears_the_plain_sum_of_violations():
+    Listener.heard.clear()
+    study = mesh_study(case=SAGGING)
+    result = distopt.run(study, algorithm=Listener, evaluations=400, coding="plain")
+    model = load_study(study).problem.model
+    first_start = next(filter(None, Listener.heard))
+    for candidate, told in first_start[:10]:
+        excess = 0.0
+        for values, load in zip(candidate.reshape(len(LOADS), -1), LOADS, strict=True):
+            shown = model.controls.shown(model.controls.settings(values))
+            settings = dict(zip(model.controls.names, shown, strict=True))
+            voltage, mvar, mva = excesses(solve(with_settings(plain_case(SAGGING), settings, load)))
+            excess += voltage.sum() + (mvar.sum() + mva.sum()) / 100
+        assert told == pytest.approx(excess, abs=1e-3)
+    assert result.summary["evaluations"] == 400

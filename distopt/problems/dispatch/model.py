@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 OBJECTIVE, VIOLATION, LOSSES, PENALTY = range(4)
 FIGURES = 4
 NO_SOLUTION = 1e6  # the violation of a period that has none, at the network's own settings either
+_HOPELESS_OVERLOAD = 0.2  # of a rating
 
 # The constants of Londoño et al. (2022), section 4.1.
 LIMIT_WEIGHT, _LOSS_WEIGHT = 0.05, 0.005
@@ -147,6 +148,14 @@ class DayModel:
         if referee is None or referee.accepts or not referee.has_existing:
             return 1.0
         return referee.harm_weight
+
+    @property
+    def keeps_old_violations(self) -> bool:
+        """Whether the study accepts them, or one is plainly beyond mending."""
+        existing = self.unchanged.existing
+        rating = self.grid.network.branches.rating[existing.elements.flow].min(axis=1)
+        hopeless = (existing.excess.flow > _HOPELESS_OVERLOAD * rating).any()
+        return bool(self.accepted is not None or hopeless)
 
     @cached_property
     def power_flow(self) -> PowerFlow:

@@ -28,15 +28,6 @@ from distopt.problems.dispatch.model import (
 from distopt.problems.dispatch.rounds import Round, plan_rounds
 
 _UNRANKED_SHARE = 1 / 3  # of the budget
-_HOPELESS_OVERLOAD = 0.2  # of a rating
-
-
-def _ranks_at_once(model: DayModel) -> bool:
-    """Where the study accepts old violations, or where one is plainly beyond mending."""
-    existing = model.unchanged.existing
-    rating = model.grid.network.branches.rating[existing.elements.flow].min(axis=1)
-    hopeless = (existing.excess.flow > _HOPELESS_OVERLOAD * rating).any()
-    return bool(model.accepted is not None or hopeless)
 
 
 class SpanSearch(Search):
@@ -56,7 +47,7 @@ class SpanSearch(Search):
         self.plans = plan_rounds(model, budget, from_scratch=start is None)
         self.memo = Memo(model.periods, len(model.controls), model.result_columns)
         self.rounds_begun = 0
-        self.ranks = _ranks_at_once(model)  # old violations apart from new ones
+        self.ranks = model.keeps_old_violations  # old violations apart from new ones
         self.ranked = np.full(model.periods, self.ranks)
         self.goal_met = False
         self.visitor: tuple[Floats, Floats, Scores] | None = None
