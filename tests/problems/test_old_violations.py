@@ -190,3 +190,15 @@ def test_under_plain_coding_the_algorithm_hears_the_plain_sum_of_violations():
             excess += voltage.sum() + (mvar.sum() + mva.sum()) / 100
         assert told == pytest.approx(excess, abs=1e-3)
     assert result.summary["evaluations"] == 400
+
+
+def test_plain_coding_starts_over_if_its_best_day_has_a_new_violation():
+    study = mesh_study(case=SAGGING)
+    result = distopt.run(study, algorithm="jade", evaluations=20_000, coding="plain")
+    assert_nothing_is_worse(result, SAGGING)
+    assert result.summary["evaluations"] == 20_000
+    (ours,), (best,) = (each.summary["broken_limits"] for each in (result, distopt.run(study)))
+    assert ours["value"] == pytest.approx(best["value"], abs=1e-3)
+    trace = result.rows("trace")
+    before = next(row for row in trace if row["evaluations"] >= 15_000)
+    assert trace[-1]["violation"] < before["violation"]

@@ -12,7 +12,7 @@ from distopt.core.search import PopulationSearch, Problem
 from distopt.problems.dispatch.memo import Memo
 from distopt.problems.dispatch.model import DayModel, scores_of
 
-_UNRANKED_SHARE = 0.9  # of the budget
+_UNRANKED_SHARE = 0.75  # of the budget
 
 
 class PlainSearch(PopulationSearch):
