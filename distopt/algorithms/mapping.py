@@ -30,6 +30,7 @@ class Rules(NamedTuple):
     f_s: float  # the scaling factor of eq. 19
     delta_d: float  # how fast the second shape d follows the first
     scales_both: bool  # MVMO-SH: f_s, raised at random, multiplies both shapes
+    neighbour_share: float  # of the children, whose m variables lie side by side
 
 
 @helper
@@ -95,10 +96,13 @@ def mutate(
     for child in range(children):
         particle = owners[child]
         m = 1 + int(draws[child, 0] * most)
+        first = rules.generation + child * stride  # goes round, so that each variable has its turn
+        spare_draw = draws[child, 1 + _WHICH]  # the first variable needs none
+        takes_neighbours = spare_draw < rules.neighbour_share
         for mutation in range(m):
             own_draws = draws[child, 1 + mutation * DRAWS_PER_MUTATION :]
-            if mutation == 0:  # goes round, so that every variable has its turn
-                i = (rules.generation + child * stride) % variables
+            if mutation == 0 or takes_neighbours:
+                i = (first + mutation) % variables
             else:
                 i = int(own_draws[_WHICH] * variables)
             mean, v = _mean_and_variance(swarm, particle, i)

@@ -24,16 +24,18 @@ class MVMO(Algorithm):
     archive_size: int = 2  # n
     independent_share: float = 0.1  # of the budget, in which each particle keeps to itself
     discard_distance: float = 0.0  # root mean square distance to the best, in the unit cube
-    first_scaling: float = 1.0  # f_s
-    last_scaling: float = 3.0
+    first_scaling: float = 3.0  # f_s
+    last_scaling: float = 20.0
     first_mutations: int = 0  # the most that m may be; 0: half the variables, from 6 to 15
     last_mutations: int = 0  # 0: two fifths of the first number
-    asymmetry: float = 0.2  # delta d
+    asymmetry: float = 0.04  # delta d
+    neighbour_share: float = 0.3  # of the children, whose m variables lie side by side
     scales_both_shapes: ClassVar[bool] = False
 
     def setup(self) -> None:
         self.require(self.archive_size >= 2, "archive_size must be at least 2")
         self.require(0 <= self.independent_share <= 1, "independent_share must lie from 0 to 1")
+        self.require(0 <= self.neighbour_share <= 1, "neighbour_share must lie from 0 to 1")
         self.require(0 <= self.discard_distance <= 1, "discard_distance must lie from 0 to 1")
         self.require(min(self.first_scaling, self.last_scaling) > 0, "scalings must be positive")
         self.require(0 <= self.asymmetry < 1, "asymmetry must be at least 0 and below 1")
@@ -86,7 +88,9 @@ class MVMO(Algorithm):
         return self.archives[particles, 0], np.zeros(self.population, bool)
 
     def mutate(self, crossed: Bools) -> None:
-        rules = mapping.Rules(self.generation, self.f_s, self.asymmetry, self.scales_both_shapes)
+        rules = mapping.Rules(
+            self.generation, self.f_s, self.asymmetry, self.scales_both_shapes, self.neighbour_share
+        )
         per_child = 1 + self.most_mutations * mapping.DRAWS_PER_MUTATION
         draws = self.rng.random((self.population, per_child))
         mapping.mutate(self._swarm, rules, self.owners, crossed, draws, self.offspring)

@@ -19,9 +19,11 @@ class MVMOSH(MVMO):
     population: int = 20
     independent_share: float = 0.0
     archive_size: int = 5
+    first_scaling: float = 1.0
     last_scaling: float = 2.0
     last_mutations: int = 1
     asymmetry: float = 0.05
+    neighbour_share: float = 0.0
     first_good_share: float = 0.7  # of the particles
     last_good_share: float = 0.2
     scales_both_shapes: ClassVar[bool] = True

@@ -39,6 +39,17 @@ def test_particles_breed_from_their_own_best_and_then_from_the_swarms():
     assert (offspring != swarm.archives[swarm.best, 0]).sum(axis=1).max() == 3
 
 
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_a_share_of_the_children_mutate_neighbouring_variables(share):
+    side_by_side = []
+    for generations in range(1, 9):
+        swarm, offspring = evolve(generations, neighbour_share=share)
+        mutated = offspring != swarm.archives[:, 0]
+        blocks = (mutated & ~np.roll(mutated, 1, axis=1)).sum(axis=1)
+        side_by_side += (blocks == 1)[mutated.sum(axis=1) > 2].tolist()
+    assert np.mean(side_by_side) == pytest.approx(share, abs=0 if share == 1 else 0.12)
+
+
 def test_every_archive_is_sorted_and_holds_its_own_scores():
     swarm, _ = evolve(20)
     objective = swarm.archive_scores[..., 0]
@@ -72,6 +83,7 @@ def test_the_crossover_steps_from_a_good_particle_along_best_minus_last_good():
     assert 0.99 < children[:, 0].max() < 1
 
 
-def test_mvmo_sh_meets_a_wind_plants_reactive_set_point():
-    arguments = {"algorithm": "mvmo-sh", "coding": "plain", "evaluations": 10_000}
+@pytest.mark.parametrize("form", ["mvmo", "mvmo-sh"])
+def test_mvmo_meets_a_wind_plants_reactive_set_point(form):
+    arguments = {"algorithm": form, "coding": "plain", "evaluations": 10_000}
     assert all(distopt.run("wind-plant", scenario=n, **arguments).feasible for n in (20, 70))
