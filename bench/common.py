@@ -72,6 +72,23 @@ def on_cores(count: int) -> Iterator[None]:
         os.sched_setaffinity(0, before)
 
 
+class Withheld:
+    """Since this was made, the share of busy time in which a shared host held the cores back."""
+
+    def __init__(self) -> None:
+        self._before = self._ticks()
+
+    def __str__(self) -> str:
+        stolen, busy = (now - then for now, then in zip(self._ticks(), self._before, strict=True))
+        return f"{stolen / busy:.0%}"
+
+    @staticmethod
+    def _ticks() -> tuple[int, int]:
+        words = Path("/proc/stat").read_text().split()[1:9]
+        user, nice, system, _, _, hard, soft, stolen = map(int, words)
+        return stolen, user + nice + system + hard + soft + stolen
+
+
 def main(*parts: Callable[[], None]) -> None:
     """Runs the parts that the command line names, or all of them, in a scratch folder."""
     known = {part.__name__: part for part in parts}

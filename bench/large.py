@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 
 import tomli_w
-from common import CASES, command, judge, main, on_cores, seconds, show
+from common import CASES, Withheld, command, judge, main, on_cores, seconds, show
 from peers import Workload
 from studies import feeder_year, generic
 from support import outcome
@@ -66,18 +66,21 @@ def cores():
     def rows():
         outcomes = set()
         for backend in ("local", "ray"):
-            times = []
+            times, withheld = [], []
             for count in (1, 2):
                 out = f"{backend}{count}"
                 with on_cores(count):
+                    host = Withheld()
                     flags = "--backend", backend, "--workers", count, "--out", out
                     times.append(command("run", "texas-day", *flags)[0])
+                    withheld.append(str(host))
                 outcomes.add(outcome(distopt.Result(out)))
-            gain = times[0] / times[1]
-            yield backend, *(f"{each:.1f}" for each in times), f"{gain:.2f}", len(outcomes) == 1
+            figures = *(f"{each:.1f}" for each in times), f"{times[0] / times[1]:.2f}"
+            yield backend, *figures, " and ".join(withheld), len(outcomes) == 1
 
     compile_first()
-    show("texas-day", ["backend", "one core, s", "two", "gain", "the same schedule"], rows())
+    header = ["backend", "one core, s", "two", "gain", "withheld by the host", "the same schedule"]
+    show("texas-day", header, rows())
 
 
 def untouched():

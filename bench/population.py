@@ -6,7 +6,7 @@ All but `texas_ray` need DISTOPT_JUDGE, the path of an independent schedule chec
 """
 
 import numpy as np
-from common import CASES, SPREAD, judge, main, seconds, show
+from common import CASES, SPREAD, Withheld, judge, main, seconds, show
 from peers import Workload
 from support import without_fitness
 
@@ -109,6 +109,7 @@ def texas_ray():
     """The same steps on one actor and on two. The first generation, which loads them, is apart."""
 
     def timed(algorithm, actors):
+        host = Withheld()
         result = distopt.run(
             "texas-day",
             algorithm=algorithm,
@@ -117,15 +118,15 @@ def texas_ray():
             workers=actors,
         )
         trace = result.rows("trace")
-        return trace[-1]["seconds"] - trace[0]["seconds"], result.objective
+        return trace[-1]["seconds"] - trace[0]["seconds"], str(host), result.objective
 
     def rows():
         for algorithm in TEXAS_SECONDS:
-            one, on_one = timed(algorithm, 1)
-            two, on_two = timed(algorithm, 2)
-            yield algorithm, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", on_one == on_two
+            (one, two), withheld, days = zip(timed(algorithm, 1), timed(algorithm, 2), strict=True)
+            figures = f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
+            yield algorithm, *figures, " and ".join(withheld), days[0] == days[1]
 
-    header = ["algorithm", "one actor, s", "two actors, s", "gain", "same day"]
+    header = ["algorithm", "one actor, s", "two actors, s", "gain", "withheld", "same day"]
     show(f"texas-day on Ray, {RAY_EVALUATIONS} evaluations", header, rows())
 
 
