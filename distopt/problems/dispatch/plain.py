@@ -73,7 +73,7 @@ class PlainSearch(PopulationSearch):
             if not feasible.any():
                 ranked = self.problem.evaluate(candidates[best], pool)
                 self.archive.add(candidates[best], ranked)
-            self.leader_does_harm = bool(ranked.violation[0] >= self.model.harm_weight)
+            self.leader_does_harm = not np.allclose(ranked.violation, self.leader.violation)
 
     def _begin_to_rank(self) -> None:
         """The algorithm starts over from the archive, since its own scores no longer hold."""
