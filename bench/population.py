@@ -1,8 +1,8 @@
 """The population algorithms on whole days.
 
-    python bench/population.py [days] [paper] [texas] [texas_ray]
+    python bench/population.py [days] [paper] [no_goal] [texas] [texas_ray]
 
-All but `texas_ray` need DISTOPT_JUDGE, the path of an independent schedule checker.
+All but `no_goal` and `texas_ray` need DISTOPT_JUDGE, the path of an independent schedule checker.
 """
 
 import numpy as np
@@ -64,6 +64,24 @@ def paper():
 
     header = ["study", "feasible", "goal met", "best / mean / worst saving", "evaluations", "s"]
     show(f"The paper's problems, {RUNS} runs", header, rows())
+
+
+def no_goal():
+    """The paper's 57-bus problem, ranked by feasibility first and searched to the budget's end."""
+    study = without_fitness(CASES / "londono57.toml")
+    algorithms = ["mvmo", "mvmo:first_mutations=30"]
+    result = distopt.compare(study, algorithms=algorithms, runs=RUNS, coding="plain", **SPREAD)
+    base = distopt.Result(result.folder / result.rows("runs")[0]["folder"]).summary
+    rows = (
+        [
+            row["algorithm"],
+            f"{row['feasible_rate']:.0%}",
+            *(f"{1 - row[key] / base['base_losses_mwh']:.1%}" for key in ("best", "mean", "worst")),
+        ]
+        for row in result.rows("statistics")
+    )
+    header = ["algorithm", "feasible", "best saving", "mean", "worst"]
+    show(f"londono57 without its goal, {RUNS} runs", header, rows)
 
 
 def texas():
@@ -131,4 +149,4 @@ def texas_ray():
 
 
 if __name__ == "__main__":
-    main(days, paper, texas, texas_ray)
+    main(days, paper, no_goal, texas, texas_ray)
