@@ -155,8 +155,8 @@ def describe_day(
 
     losses = flows[:, LOSSES].sum() * base * hours
     deviation = flows[:, DEVIATION].sum() * hours
-    moves = controls.moves(day).sum(axis=0)
-    move_cost = (moves * controls.cost_per_move).sum()
+    moves = controls.moves(day)
+    move_cost = (moves.sum(axis=0) * controls.cost_per_move).sum()
     wishes = readings.bands.wishes(hours)
     band_cost = sum(cost for _, cost in wishes)
     objective = np.inf
@@ -173,7 +173,7 @@ def describe_day(
         move_cost=move_cost,
         periods=model.periods,
         period_hours=hours,
-        moves=_moves_by_device(controls, day),
+        moves=_moves_by_device(controls, moves),
         nearest_limits=[entry for limited in limits for entry in limited.nearest()],
         broken_limits=broken,
         diverged_periods=(periods[diverged] + 1).tolist(),
@@ -233,8 +233,7 @@ def _security(model: DayModel, day: Floats, in_haste: bool) -> SecuritySummary |
     return security_summary(security, day, in_haste)
 
 
-def _moves_by_device(controls: Controls, day: Floats) -> list[Moves]:
-    moves = controls.moves(day)
+def _moves_by_device(controls: Controls, moves: Floats) -> list[Moves]:
     each = zip(controls.each, moves.sum(axis=0), controls.moves_by_day(moves).T, strict=True)
     return [
         _moves(control, in_all, by_day) for control, in_all, by_day in each if control.positions

@@ -150,6 +150,11 @@ class DayModel:
         return referee.harm_weight
 
     @property
+    def fitness_weighs_harm(self) -> bool:
+        """Whether ranked rows make a new violation count for more in what an algorithm is told."""
+        return self.goal_mwh is None and self.harm_weight != 1
+
+    @property
     def keeps_old_violations(self) -> bool:
         """Whether the study accepts them, or one is plainly beyond mending."""
         existing = self.unchanged.existing

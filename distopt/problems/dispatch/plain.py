@@ -31,8 +31,7 @@ class PlainSearch(PopulationSearch):
         self.model, self.choice, self.rng = model, choice, rng
         self.memo = Memo(model.periods, len(model.controls), model.result_columns)
         self.goal_met = False
-        nothing_to_gain = model.harm_weight == 1 or model.goal_mwh is not None
-        self.ranks = nothing_to_gain or model.keeps_old_violations
+        self.ranks = not model.fitness_weighs_harm or model.keeps_old_violations
         self.leader = Scores.failed(1)  # the best that the algorithm has been told
         self.leader_does_harm = False
 

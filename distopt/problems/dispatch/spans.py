@@ -139,7 +139,7 @@ class SpanSearch(Search):
     @property
     def _may_have_to_rank(self) -> bool:
         """Old violations are mended soonest when they count like any other. So that comes first."""
-        if self.ranks or self.model.goal_mwh is not None or self.model.harm_weight == 1:
+        if self.ranks or not self.model.fitness_weighs_harm:
             return False
         return bool((self.results[:, VIOLATION] > 0).any())
 
